@@ -1,0 +1,1 @@
+"""Errors, limits and small values that every part shares."""

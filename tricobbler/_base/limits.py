@@ -1,0 +1,20 @@
+"""Every size limit, in one place. docs/guarantees.md lists them for users."""
+
+MIB = 1024 * 1024
+
+MANIFEST_BYTES = 32 * MIB
+NESTING = 64
+MANIFEST_VALUES = 3_000_000
+"""Values in a manifest once its aliases are expanded."""
+MANIFEST_CHARACTERS = 128 * MIB
+"""Text in a manifest once its aliases are expanded."""
+STATES = 100_000
+ITEMS = 1_000_000
+RENDERED_CHARACTERS = 16 * MIB
+COMMAND_OUTPUT_BYTES = 64 * MIB
+LOGGED_OUTPUT_BYTES = 64 * MIB
+TOOL_RESULT_CHARACTERS = 16 * MIB
+PAGE_CHARACTERS = 20_000
+RESULT_TEXT_CHARACTERS = MIB
+"""How much of a result is also kept as text, for readers that never unpickle."""
+ERROR_CHARACTERS = 20_000

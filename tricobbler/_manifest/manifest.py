@@ -1,0 +1,136 @@
+"""`Manifest`: every road to one runs the same checks."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from tricobbler._base import limits
+from tricobbler._base.errors import ManifestError
+from tricobbler._base.plain import EMPTY, thaw
+from tricobbler._base.text import nearest, printable
+from tricobbler._manifest import rules, variables, yaml_reader, yaml_writer
+from tricobbler._manifest.graph import Graph
+from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written
+from tricobbler._manifest.problems import Problems, Source
+from tricobbler._manifest.structure import ABSENT, conform, shape
+
+_KEYS = ("master", "execution", "agents", "mcp_servers", "states")
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Manifest:
+    """A workflow that has passed every static check. Mistakes raise one `ManifestError` that lists them all.
+
+    Relative paths in it start from its file's folder or, if it has no file, from the folder that was current when it
+    was built.
+    """
+
+    master: MasterPolicy = attrs.field(converter=as_written)
+    states: tuple[StatePolicy, ...] = attrs.field(converter=as_written)
+    execution: ExecutionPolicy = attrs.field(default=None, converter=as_written)
+    agents: Mapping[str, Mapping[str, Any]] = EMPTY
+    mcp_servers: Mapping[str, Mapping[str, Any]] = EMPTY
+    # An init field, so that attrs.evolve() keeps relative paths working.
+    _folder: Path = attrs.field(factory=Path.cwd, eq=False, alias="_folder")
+    _source: Source | None = attrs.field(init=False, eq=False)
+    _graph: Graph = attrs.field(init=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        self._load({key: getattr(self, key) for key in _KEYS}, Problems(), None, self._folder)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Manifest":
+        """Read and check a YAML or JSON file."""
+        label = printable(os.fsdecode(path))
+        try:
+            source = Source(label, Path(path).absolute(), yaml_reader.decode(_read_bytes(Path(path), label)))
+            root, mistakes = yaml_reader.parse(source.text)
+        except yaml_reader.YamlError as error:
+            raise ManifestError([printable(f"{label}:{error.position[0]}:{error.position[1]}: {error}")]) from None
+        if root is None:
+            raise ManifestError([f"{label}:1:1: the manifest is empty; `tricobbler init` writes one to start from"])
+        problems = Problems(source)
+        for position, message in mistakes:
+            problems.add((), message, position)
+        return object.__new__(cls)._load(root, problems, source, source.path.parent)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Manifest":
+        """Check plain data that has the YAML's keys."""
+        return object.__new__(cls)._load(data, Problems(), None, Path.cwd())
+
+    def _reread(self) -> "Manifest":
+        """The manifest as its file has it now."""
+        source = self._source
+        with suppress(OSError, yaml_reader.YamlError):
+            if source is None or yaml_reader.decode(_read_bytes(source.path, source.label)) == source.text:
+                return self
+        assert source is not None
+        return Manifest.read(source.label if Path(source.label).absolute() == source.path else source.path)
+
+    def _load(self, root: Any, problems: Problems, source: Source | None, folder: Path) -> "Manifest":
+        data = conform(root, shape(), problems)
+        if data is ABSENT or "master" not in data:
+            problems.refuse_quietly(("master",))
+        data = EMPTY if data is ABSENT else data
+        written = data.get("master", EMPTY)
+        master = MasterPolicy._of({"name": ""} | written if isinstance(written, dict) else written)
+        states = _states(data.get("states", ()), master)
+        execution = ExecutionPolicy._of(data.get("execution", EMPTY))
+        agents, servers = data.get("agents", EMPTY), data.get("mcp_servers", EMPTY)
+        graph = rules.check(master, states, agents, servers, problems)
+        for where, message in variables.malformed(execution.dask):
+            problems.add(("execution", "dask", *where), message)
+        problems.raise_any()
+        values = (master, execution, agents, servers, tuple(states.values()), folder, source, graph)
+        for name, value in zip((*_KEYS, "_folder", "_source", "_graph"), values):
+            object.__setattr__(self, name, value)
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """The manifest as plain data, without the keys that have their default values."""
+        states = [state.to_dict() for state in self.states]
+        if len(self.master.stages) == 1:
+            for state in states:
+                del state["stage"]
+        values = (self.master.to_dict(), self.execution.to_dict(), thaw(self.agents), thaw(self.mcp_servers), states)
+        return {key: value for key, value in zip(_KEYS, values) if value}
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the manifest as UTF-8 YAML. Reading it back gives an equal manifest."""
+        Path(path).write_bytes(yaml_writer.dump(self.to_dict()).encode())
+
+    def __repr__(self) -> str:
+        return f"<Manifest {self.master.name!r} {self.master.version}: {len(self.states)} states>"
+
+
+def _states(entries: Any, master: MasterPolicy) -> dict[int, StatePolicy]:
+    only_stage = master.stages[0] if len(master.stages) == 1 else None
+    states = {}
+    for index, entry in enumerate(entries):
+        if isinstance(entry, StatePolicy):
+            states[index] = entry if entry.stage is not None else entry._with(stage=only_stage)
+        elif entry is not ABSENT and "name" in entry:
+            states[index] = StatePolicy._of({"stage": only_stage} | entry)
+    return states
+
+
+def _read_bytes(path: Path, label: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.MANIFEST_BYTES + 1)
+    except FileNotFoundError:
+        guess = nearest(path.name, (other.name for other in path.parent.glob("*.y*ml")))
+        fix = f"did you mean {printable(str(path.with_name(guess)))}?" if guess else "check the path"
+        raise ManifestError([f"{label}: no such file; {fix}"]) from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ManifestError([f"{label}: cannot be read ({cause}); give the path of a YAML file"]) from None
+    if len(data) > limits.MANIFEST_BYTES:
+        limit = limits.MANIFEST_BYTES // limits.MIB
+        raise ManifestError([f"{label}:1:1: the manifest is over {limit} MiB; pass large data in a file of its own"])
+    return data

@@ -1,0 +1,172 @@
+"""The frozen values inside a manifest. Constructors take the YAML's keys and plain values, and check them."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self, TypeVar
+
+import attrs
+
+from tricobbler._base.plain import EMPTY, FrozenDict, FrozenList, thaw
+from tricobbler._manifest.problems import Problems
+from tricobbler._manifest.structure import Checked, conform, shape
+
+Accessibility = Literal["none", "logs", "explicit", "all"]
+Isolation = Literal["local", "process", "dask"]
+PolicyT = TypeVar("PolicyT", bound="type[_Policy]")
+_set = object.__setattr__
+
+
+def as_written(value: Any) -> Any:
+    """Tells type checkers that a field takes any form the YAML allows. The check on construction converts it."""
+    return value
+
+
+def _with_defaults(cls: PolicyT) -> PolicyT:
+    cls._defaults = {field.name: field.default for field in attrs.fields(cls)}  # type: ignore[arg-type]
+    return cls
+
+
+class _Policy(Checked):
+    __slots__ = ()
+    _definition: ClassVar[str]
+    _defaults: ClassVar[dict[str, Any]]
+
+    def __attrs_post_init__(self) -> None:
+        defaults = self._defaults
+        given = {name: value for name, default in defaults.items() if (value := getattr(self, name)) is not default}
+        problems = Problems(subject=type(self).__name__)
+        values = conform(given, shape(self._definition), problems)
+        problems.raise_any()
+        self._fill(values)
+
+    @classmethod
+    def _of(cls, values: Any) -> Self:
+        """The policy for values that have passed the structure check."""
+        if isinstance(values, cls):
+            return values
+        policy = object.__new__(cls)
+        policy._fill(values)
+        return policy
+
+    def _fill(self, values: Mapping[str, Any]) -> None:
+        for name, value in {**self._defaults, **values}.items():
+            _set(self, name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys that differ from their defaults, as plain data."""
+        return {
+            name: thaw(value)
+            for name, default in self._defaults.items()
+            if (value := getattr(self, name)) is not default and value != default
+        }
+
+
+@_with_defaults
+@attrs.frozen(kw_only=True)
+class MasterPolicy(_Policy):
+    """The workflow as a whole: its name, its stages in order, and the run's parameters with their defaults."""
+
+    _definition: ClassVar[str] = "master"
+    name: str
+    version: str = "0.1.0"
+    description: str = ""
+    stages: list[str] = attrs.field(default=FrozenList(["main"]), converter=as_written)
+    parameters: Mapping[str, Any] = EMPTY
+
+
+@_with_defaults
+@attrs.frozen(kw_only=True)
+class ExecutionPolicy(_Policy):
+    """The manifest's `execution` keys. Durations are in seconds."""
+
+    _definition: ClassVar[str] = "execution"
+    max_concurrency: int = 100
+    on_error: Literal["continue", "halt", "cancel"] = "continue"
+    timeout: float | None = None
+    grace: float = 5.0
+    max_tokens: int | None = None
+    fsync: Literal["auto", "always"] = "auto"
+    dask: Mapping[str, str] = EMPTY
+
+
+@attrs.frozen
+class Dependency(Checked):
+    """One entry of `depends_on`."""
+
+    state: str
+    field: Literal["result", "description"] = "result"
+    stage: str | None = None
+    optional: bool = False
+
+    def _written(self) -> Any:
+        if self.stage is None and not self.optional and self.field == "result":
+            return self.state
+        return attrs.asdict(self, filter=lambda field, value: value != field.default)
+
+
+_WORKER_DEFAULTS = {"max_workers": 20, "max_retry": 3, "deadline": 600.0}
+
+
+@_with_defaults
+@attrs.frozen(kw_only=True, repr=False)
+class StatePolicy(_Policy):
+    """One step of a workflow. docs/manifest.md describes the keys. Once built, durations are in seconds."""
+
+    _definition: ClassVar[str] = "state"
+    name: str
+    stage: str = attrs.field(default=None, converter=as_written)
+    agent_id: str = attrs.field(default=None, converter=as_written)
+    description: str = ""
+    priority: int = 100
+    depends_on: Mapping[str, Dependency] = attrs.field(default=EMPTY, converter=as_written)
+    accessibility: Accessibility = "explicit"
+    critical: bool = False
+    final: bool = False
+    timeout: float | None = attrs.field(default=None, converter=as_written)
+    max_retry: int = 0
+    retry_delay: float = attrs.field(default=0.0, converter=as_written)
+    on_failure: str | None = None
+    isolation: Isolation = "local"
+    idempotent: bool = True
+    parameters: Mapping[str, Any] = EMPTY
+    resources: Mapping[str, Any] = EMPTY
+    when: str | None = None
+    for_each: str | list[Any] | None = None
+    allow_failures: bool = False
+    workers: Mapping[str, Any] | None = None
+    wait: Mapping[str, Any] | None = None
+
+    def _fill(self, values: Mapping[str, Any]) -> None:
+        _Policy._fill(self, values)
+        if "agent_id" not in values:
+            _set(self, "agent_id", self.name)
+        if "workers" in values:
+            _set(self, "workers", FrozenDict(_WORKER_DEFAULTS | values["workers"]))
+        if written := values.get("depends_on", ()):
+            pairs = written.items() if isinstance(written, dict) else zip(written, written)
+            _set(self, "depends_on", FrozenDict({argument: _dependency(value) for argument, value in pairs}))
+        else:
+            _set(self, "depends_on", EMPTY)
+
+    def _with(self, **values: Any) -> "StatePolicy":
+        """Like attrs.evolve, for values that need no check."""
+        policy = object.__new__(StatePolicy)
+        _Policy._fill(policy, {name: getattr(self, name) for name in self._defaults} | values)
+        return policy
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys that differ from their defaults, as plain data."""
+        data = _Policy.to_dict(self)
+        if self.agent_id == self.name:
+            del data["agent_id"]
+        if self.depends_on:
+            data["depends_on"] = {argument: source._written() for argument, source in self.depends_on.items()}
+        return data
+
+    def __repr__(self) -> str:
+        return f"StatePolicy({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+
+
+def _dependency(written: Any) -> Dependency:
+    if isinstance(written, str):
+        return Dependency(written)
+    return written if isinstance(written, Dependency) else Dependency(**written)

@@ -1,0 +1,96 @@
+"""Templates and expressions: which names they use, and their values. Jinja is loaded on first use."""
+
+from collections.abc import Container, Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any
+
+from tricobbler._base import limits
+from tricobbler._base.text import one_line, quote, suggest
+
+
+class TemplateError(ValueError):
+    """A template cannot be parsed or rendered."""
+
+    error_class = "prompt_issue"
+
+
+class Template:
+    """A parsed template, or with `is_expression` one expression. Get one from `template` or `expression`."""
+
+    def __init__(self, source: str, is_expression: bool) -> None:
+        self._source = source
+        self.names: frozenset[str] = frozenset()
+        self._compiled: Any = None
+        if is_expression or "{{" in source or "{%" in source:
+            from tricobbler._manifest import sandbox
+
+            try:
+                self._compiled, self.names = sandbox.compile_source(source, is_expression)
+            except Exception as error:  # Jinja lets RecursionError and SyntaxError out, besides its own.
+                raise TemplateError(one_line(str(getattr(error, "message", None) or error)).rstrip(".")) from None
+
+    def render(self, values: Mapping[str, Any]) -> Any:
+        """The text, or the expression's value. What `values` hold is inserted as it is and never expanded."""
+        if self._compiled is None:
+            return self._source
+        try:
+            return self._compiled({name: values[name] for name in self.names if name in values})
+        except TemplateError:
+            raise
+        except Exception as error:
+            # Python's own messages often quote the operands, and those are contents.
+            is_own = type(error).__module__.startswith("jinja2")
+            cause = one_line(str(error)) if is_own or isinstance(error, TypeError) else type(error).__name__
+            raise TemplateError(f"the template cannot be rendered ({cause}); check the values that it uses") from None
+
+
+def too_large() -> TemplateError:
+    """The error for a template that passes the size limit."""
+    return TemplateError(
+        f"the template would pass the limit of {limits.RENDERED_CHARACTERS:,} characters; pass large data in a file"
+    )
+
+
+@lru_cache(maxsize=4096)
+def template(source: str) -> Template:
+    """Text with `{{ }}` and `{% %}` in it."""
+    return Template(source, is_expression=False)
+
+
+@lru_cache(maxsize=4096)
+def expression(source: str) -> Template:
+    """One expression, with or without `{{ }}` around it."""
+    return Template(source.strip()[2:-2] if _is_one_expression(source) else source, is_expression=True)
+
+
+def typed_template(source: str) -> Template:
+    """A template that keeps the value's type when it is nothing but one `{{ expression }}`."""
+    return expression(source) if _is_one_expression(source) else template(source)
+
+
+def _is_one_expression(source: str) -> bool:
+    text = source.strip()
+    return text.startswith("{{") and text.endswith("}}") and text.count("{{") == 1
+
+
+def names_in(sources: Iterable[str]) -> frozenset[str]:
+    """Every name that these templates use."""
+    return frozenset().union(*(template(source).names for source in sources))
+
+
+def mistakes(
+    source: str, known: Iterable[str], withheld: Container[str] = (), is_expression: bool = False
+) -> Iterator[str]:
+    """`what; the fix` for each mistake. `withheld` are inputs that the state's accessibility keeps from it."""
+    try:
+        names = (expression if is_expression else template)(source).names
+    except TemplateError as error:
+        fix = "mend it" if is_expression else "mend it, or wrap literal braces in {% raw %}...{% endraw %}"
+        yield f"bad {'expression' if is_expression else 'template'} ({error}); {fix}"
+        return
+    for name in sorted(names.difference(known)) if names else ():
+        if name in withheld:
+            yield f"the state's accessibility keeps the input {quote(name)} from it; set accessibility: explicit"
+        else:
+            fix = "add it to depends_on, the state's parameters or master.parameters"
+            yield f"unknown name {quote(name)} in the template; {suggest(name, known, fix)}"

@@ -1,0 +1,80 @@
+"""`${VAR}` and `${VAR:-default}`. Manifests keep them unexpanded; `$${` is a literal `${`."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from tricobbler._base.secrets import Secrets, looks_secret
+from tricobbler._manifest.problems import Where
+
+_REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_][A-Za-z0-9_]*)(?::-([^{}]*))?\})?")
+_TEXT_KEYS = ("model", "base_url", "url", "address")
+_MAPPING_KEYS = ("headers", "env")
+
+
+def expand(text: str) -> str:
+    """`text` with its references replaced, once."""
+
+    def value(found: re.Match[str]) -> str:
+        return "${" if found[1] is None else os.environ.get(found[1]) or found[2] or ""
+
+    return _REFERENCE.sub(value, text)
+
+
+def expand_values(mapping: Mapping[str, str]) -> dict[str, str]:
+    """`env` or `headers` with its references replaced."""
+    return {key: expand(value) for key, value in mapping.items()}
+
+
+def _texts(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
+    yield from (((key,), settings[key]) for key in _TEXT_KEYS if key in settings)
+    yield from (((key, name), text) for key in _MAPPING_KEYS for name, text in settings.get(key, {}).items())
+
+
+def malformed(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
+    """A mistake for each `${` in an agent's or a server's settings that starts no reference."""
+    for where, text in _texts(settings):
+        if any(found[0] == "${" for found in _REFERENCE.finditer(text)):
+            yield where, "malformed ${...}; write ${VAR} or ${VAR:-default}, or $${ for the characters themselves"
+
+
+def unusable(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
+    """A mistake for each variable that is not set, and for each value that cannot be sent where it goes."""
+    for where, text in _texts(settings):
+        names = [found[1] for found in _REFERENCE.finditer(text) if found[1] and found[2] is None]
+        unset = [name for name in names if name not in os.environ]
+        for name in unset:
+            yield where, f"the environment variable {name} is not set; set it, or write ${{{name}:-default}}"
+        value = expand(text)
+        if unset:
+            continue
+        if where[0] == "headers" and not (re.fullmatch(r"[\w-]+", str(where[1]), re.ASCII) and is_header_value(value)):
+            yield where, f"the header {where[1]!r} cannot be sent; use one line of printable ASCII"
+        elif where[0] == "env" and (not where[1] or "=" in str(where[1]) or "\0" in f"{where[1]}{value}"):
+            yield where, f"{where[1]!r} cannot be an environment variable; remove any = from its name and any NUL"
+        elif where[0] in ("base_url", "url") and (value or where[0] == "url") and not re.match(r"https?://\S", value):
+            yield where, f"{where[0]} is not an HTTP address; start it with http:// or https://"
+        elif where[0] == "model" and not value:
+            yield where, "the model's name is empty; set the variable that it names"
+
+
+def is_header_value(text: str) -> bool:
+    """Whether `text` can go into an HTTP header as it is."""
+    return text.isascii() and text.strip().isprintable()
+
+
+def declare_secrets(settings: Mapping[str, Any], secrets: Secrets) -> None:
+    """Mask what these settings take from the environment for a header or a program, and passwords in URLs."""
+    for where, text in _texts(settings):
+        if where[0] in _MAPPING_KEYS:
+            for found in _REFERENCE.finditer(text):
+                secrets.add(os.environ.get(found[1] or "", ""))
+            if looks_secret(str(where[1])):
+                secrets.add(re.sub(r"^(Bearer|Basic) ", "", expand(text)))
+        else:
+            for found in re.finditer(
+                r"://[^/:@]*:([^/@]+)@|[?&][^=&]*(?:key|token|secret)=([^&]+)", expand(text), re.I
+            ):
+                secrets.add(found[1] or found[2])
+    secrets.add(os.environ.get(settings.get("api_key_env", ""), ""))
