@@ -1,0 +1,116 @@
+"""Supervisors' batches: the guardrails, and the barrier that wakes a supervisor once."""
+
+import attrs
+
+from tricobbler._base.records import PartResult
+from tricobbler._base.text import quote, span, suggest
+from tricobbler._base.values import ErrorInfo
+from tricobbler._plan.board import Board
+from tricobbler._plan.messages import Admit, CutOff, Deliver, Request, Spawned, Timer
+from tricobbler._plan.nodes import Job
+
+_CANCELLED = ErrorInfo("exception", "Cancelled", "the worker was cancelled", error_class="transient")
+
+
+@attrs.define(eq=False)
+class _Batch:
+    number: int
+    supervisor: Job
+    outcomes: list[PartResult]
+    unsettled: dict[Job, int] = attrs.Factory(dict)
+
+
+class Batches:
+    """Workers are ordinary jobs on the board. This only counts them back in."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._by_number: dict[int, _Batch] = {}
+        self._by_worker: dict[Job, _Batch] = {}
+        self._by_supervisor: dict[Job, list[_Batch]] = {}
+
+    def open(self, event: Spawned) -> None:
+        """Record a batch, then queue the workers that have no outcome yet."""
+        supervisor = self._board.running.get(event.supervisor.key)
+        if supervisor is None:
+            return
+        node = supervisor.node
+        parts = node.own_parts()
+        admitted = parts.admitted.setdefault(supervisor.part, set())
+        batch = _Batch(event.batch, supervisor, [])
+        granted = []
+        for index, request in enumerate(event.requests):
+            if refusal := self._refusal(supervisor, request, admitted):
+                batch.outcomes.append(PartResult(None, ErrorInfo("exception", "Refused", refusal, error_class="fatal")))
+                continue
+            admitted.add(request.ticket)
+            granted.append(request.ticket)
+            batch.outcomes.append(parts.finished.get(request.ticket) or PartResult(None, _CANCELLED))
+            if request.ticket not in parts.finished:
+                worker = Job(node, "worker", request.agent_id, request.ticket, supervisor=event.supervisor)
+                batch.unsettled[worker], self._by_worker[worker] = index, batch
+                self._board.slots.push(worker)
+        self._board.out.append(Admit(event.supervisor, tuple(granted)))
+        self._by_number[batch.number] = batch
+        self._by_supervisor.setdefault(supervisor, []).append(batch)
+        self._board.slots.release(supervisor)
+        if batch.unsettled and node.policy.workers:
+            self._board.out.append(Timer(node.policy.workers["deadline"], CutOff(batch.number)))
+        self._wake_if_complete(batch)
+
+    @staticmethod
+    def _refusal(supervisor: Job, request: Request, admitted: set[str]) -> str | None:
+        limits = supervisor.node.policy.workers or {}
+        if request.agent_id not in limits["agents"]:
+            return f"{quote(request.agent_id)} is not in workers.agents; {suggest(request.agent_id, limits['agents'])}"
+        if request.repeat > limits["max_retry"]:
+            return f"this work has been repeated as often as workers.max_retry allows ({limits['max_retry']})"
+        if request.ticket not in admitted and len(admitted) >= limits["max_workers"]:
+            return f"as many workers have been spawned as workers.max_workers allows ({limits['max_workers']})"
+        return None
+
+    def settle(self, worker: Job, result: PartResult | None) -> None:
+        """Count a worker in. `result` is None if it was cancelled."""
+        batch = self._by_worker.pop(worker)
+        index = batch.unsettled.pop(worker)
+        if result is not None:
+            batch.outcomes[index] = result
+        self._wake_if_complete(batch)
+
+    def _wake_if_complete(self, batch: _Batch) -> None:
+        if not batch.unsettled and batch.number in self._by_number:
+            self._board.slots.push(batch.supervisor)
+
+    def wake(self, supervisor: Job) -> None:
+        """The supervisor has its slot back: hand it each complete batch."""
+        batches = self._by_supervisor.pop(supervisor, [])
+        for batch in batches:
+            if not batch.unsettled:
+                del self._by_number[batch.number]
+                self._board.out.append(Deliver(batch.number, tuple(batch.outcomes)))
+        if still_open := [batch for batch in batches if batch.unsettled]:
+            self._by_supervisor[supervisor] = still_open
+            self._board.slots.release(supervisor)
+
+    def cut_off(self, event: CutOff) -> None:
+        """End a batch's unfinished workers."""
+        if batch := self._by_number.get(event.batch):
+            deadline = span((batch.supervisor.node.policy.workers or {})["deadline"])
+            message = f"cut off by the batch's deadline of {deadline}"
+            self._end_workers(
+                batch, None if event.abandoned else ErrorInfo("timeout", "Timeout", message, "", "transient")
+            )
+
+    def close(self, supervisor: Job) -> None:
+        """A supervisor's attempt is over, and takes its workers with it."""
+        for batch in self._by_supervisor.pop(supervisor, ()):
+            del self._by_number[batch.number]
+            self._end_workers(batch, None)
+
+    def _end_workers(self, batch: _Batch, error: ErrorInfo | None) -> None:
+        for worker in list(batch.unsettled):
+            if worker.start is not None:
+                self._board.cancel(worker, error)
+            else:
+                self._board.slots.withdraw(worker)
+                self.settle(worker, PartResult(None, error) if error else None)

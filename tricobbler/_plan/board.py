@@ -1,0 +1,74 @@
+"""The jobs in play: queued, running, delayed or being evaluated. States, items and workers all pass through here."""
+
+import random
+from collections.abc import Mapping
+
+from tricobbler._base.values import ErrorInfo
+from tricobbler._plan.messages import AttemptKey, Cancel, DelayOver, Evaluate, Instruction, Start, Timer
+from tricobbler._plan.nodes import Job
+from tricobbler._plan.slots import Slots
+
+_LONGEST_DELAY = 60.0
+_JITTER = 0.25
+
+
+class Board:
+    """Moves jobs along, and gathers the instructions that this takes in `out`."""
+
+    def __init__(self, limit: int, agent_limits: Mapping[str, int], seed: int | None) -> None:
+        self.out: list[Instruction] = []
+        self.slots = Slots(limit, agent_limits)
+        self.running: dict[AttemptKey, Job] = {}
+        self.evaluating: dict[str, Job] = {}
+        self.delayed: dict[DelayOver, Job] = {}
+        self._random = random.Random(seed)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any job is in play."""
+        return bool(self.running or self.slots.queued or self.evaluating or self.delayed)
+
+    def launch(self, job: Job) -> None:
+        """Start a job that has been given a slot."""
+        node = job.node
+        if job.role == "evaluate":
+            self.evaluating[node.name] = job
+            self.out.append(Evaluate(node.name, node.feedback))
+            return
+        attempt = node.next_attempt.get(job.part, 0)
+        node.next_attempt[job.part] = attempt + 1
+        node.has_started = True
+        start = job.start = Start(node.name, attempt, job.role, job.part, node.feedback, job.item, error=job.error)
+        if job.role == "worker":
+            start.feedback, start.agent_id, start.parent = (), job.agent_id, job.supervisor
+        elif job.role == "gather" and node.fan_out:
+            start.gathered = node.fan_out.results
+        self.running[start.key] = job
+        self.out.append(start)
+
+    def land(self, start: Start) -> Job:
+        """Take a finished attempt's job off the board."""
+        job = self.running.pop(start.key)
+        job.start = None
+        self.slots.withdraw(job)
+        self.slots.release(job)
+        return job
+
+    def cancel(self, job: Job, error: ErrorInfo | None = None) -> None:
+        """End a job's running attempt, once."""
+        if job.start is not None and not job.is_cancelled:
+            job.is_cancelled = True
+            self.out.append(Cancel(job.start, error))
+
+    def cancel_all(self) -> None:
+        """End every running attempt."""
+        for job in self.running.values():
+            self.cancel(job)
+
+    def delay(self, job: Job, failures: int) -> None:
+        """Hold a job back after its `failures`th failure. The delay holds no slot."""
+        first = job.node.policy.retry_delay
+        seconds = first * 2 ** min(failures - 1, 64) * self._random.uniform(1, 1 + _JITTER)
+        over = DelayOver(job.node.name, job.part)
+        self.delayed[over] = job
+        self.out.append(Timer(min(seconds, max(first, _LONGEST_DELAY)), over))
