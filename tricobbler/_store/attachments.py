@@ -1,0 +1,195 @@
+"""The `.pkl` file: a pickled dict, then two JSON lines that `pickle.load` never reaches.
+
+The first line holds the description and the result as text, for readers that must not unpickle. The second is the
+attempt's `finish` line from the journal, so a result that was renamed just before a crash is not lost.
+"""
+
+import hashlib
+import json
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import IO, Any
+
+import attrs
+
+from tricobbler._base.errors import StoreError
+from tricobbler._base.plain import FrozenDict, FrozenList
+from tricobbler._base.records import AttemptRecord
+from tricobbler._store import journal, layout
+
+SMALL = 64 * 1024
+"""Up to this many bytes are written and loaded on the event loop. More would hold up other attempts."""
+_PROTOCOL = 5
+_CHUNK = 1 << 20
+
+
+class _NotSmallAndPlain(Exception):
+    pass
+
+
+class _SmallSink:
+    __slots__ = ("data",)
+
+    def __init__(self) -> None:
+        self.data = b""
+
+    def write(self, data: Any) -> None:
+        if self.data or len(data) >= SMALL:
+            raise _NotSmallAndPlain
+        self.data = data
+
+
+class _PlainPickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        raise _NotSmallAndPlain
+
+
+def pickle_if_small(value: Any) -> bytes | None:
+    """The pickle of a little built-in data: making it runs no user code, and it is sure to load. Otherwise None."""
+    sink = _SmallSink()
+    try:
+        _PlainPickler(sink, _PROTOCOL).dump(value)
+    except (_NotSmallAndPlain, RecursionError):
+        return None
+    return sink.data
+
+
+class _Pickler(pickle.Pickler):
+    is_plain = True
+
+    def reducer_override(self, value: Any) -> Any:
+        self.is_plain = False
+        kind = type(value)
+        # Our own types are stored as standard ones, so that attachments open without tricobbler.
+        if kind is FrozenDict or kind is FrozenList:
+            return (dict, (dict(value),)) if kind is FrozenDict else (list, (list(value),))
+        if attrs.has(kind) and kind.__module__.startswith("tricobbler._"):
+            return SimpleNamespace, (), attrs.asdict(value, recurse=False)
+        return NotImplemented
+
+
+class _FileSink:
+    def __init__(self, path: str) -> None:
+        self.path, self.hash, self.size = path, hashlib.sha256(), 0
+        layout.write_file(path, b"")
+
+    def write(self, data: Any) -> None:
+        view = memoryview(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
+        self.hash.update(view)
+        self.size += len(view)
+        layout.write_file(self.path, view, os.O_APPEND)  # type: ignore[arg-type]
+
+
+def _finish_line(finish: journal.Line, checksum: str, pickle_size: int, text_size: int) -> bytes:
+    finish.update(sha256=checksum, size=pickle_size + text_size, pickle_size=pickle_size)
+    return journal.encode(finish)
+
+
+def write_small(path: str, pickled: bytes, texts: dict[str, Any], finish: journal.Line) -> bytes:
+    """Write a whole attachment at once. Completes `finish`, and returns its bytes."""
+    body = pickled + b"\n" + journal.encode(texts)
+    line = _finish_line(finish, hashlib.sha256(body).hexdigest(), len(pickled), len(body) - len(pickled))
+    layout.write_file(path, body + line)
+    return line
+
+
+def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], finish: journal.Line) -> bytes:
+    """Like `write_small`, for a thread. Raises pickle.PickleError if the result cannot make the trip both ways."""
+    sink = _FileSink(path)
+    pickler = _Pickler(sink, _PROTOCOL)
+    _or_refuse("cannot be pickled", lambda: pickler.dump(attachment))
+    pickler.clear_memo()
+    if not pickler.is_plain:
+        with layout.writing(path), open(path, "rb") as file:
+            _or_refuse("cannot be loaded back from its pickle", lambda: pickle.load(file))
+    pickle_size = sink.size
+    sink.write(b"\n" + journal.encode(texts))
+    line = _finish_line(finish, sink.hash.hexdigest(), pickle_size, sink.size - pickle_size)
+    sink.write(line)
+    return line
+
+
+def _or_refuse(what: str, step: Callable[[], object]) -> None:
+    try:
+        step()
+    except StoreError:
+        raise
+    except BaseException as error:
+        raise pickle.PickleError(what) from error
+
+
+def _has_checksum(file: IO[bytes], size: int, checksum: str) -> bool:
+    digest = hashlib.sha256()
+    while size > 0 and (chunk := file.read(min(size, _CHUNK))):
+        digest.update(chunk)
+        size -= len(chunk)
+    return digest.hexdigest() == checksum
+
+
+def is_intact(path: str, record: AttemptRecord) -> bool:
+    """Whether the file is what the journal says it is."""
+    try:
+        with open(path, "rb") as file:
+            return _has_checksum(file, record.size, record.checksum) and file.read(_CHUNK).endswith(b"}\n")
+    except OSError:
+        return False
+
+
+@contextmanager
+def _verified(path: str, record: AttemptRecord) -> Iterator[IO[bytes]]:
+    problem = "does not match its checksum"
+    try:
+        with open(path, "rb") as file:
+            if _has_checksum(file, record.size, record.checksum):
+                file.seek(0)
+                yield file
+                return
+    except OSError as error:
+        problem = f"cannot be read ({error.strerror})"
+    raise StoreError(f"the attachment {record.execution_id} {problem}; resume the run to compute it again")
+
+
+def load(path: str, record: AttemptRecord) -> dict[str, Any]:
+    """Unpickle an attachment. Each call gives a copy of its own."""
+    with _verified(path, record) as file:
+        try:
+            return pickle.load(file)  # type: ignore[no-any-return]
+        except Exception as error:
+            raise StoreError(
+                f"the attachment {record.execution_id} cannot be loaded here ({type(error).__name__}: {error}); "
+                "make the code that defines its types importable"
+            ) from None
+
+
+def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
+    """`description`, the result as `text`, and whether that text `is_cut`, without unpickling."""
+    with _verified(path, record) as file:
+        file.seek(record.pickle_size)
+        try:
+            texts = json.loads(file.read(max(record.size - record.pickle_size, 0)))
+            description = str(texts["description"])
+            return {
+                "description": description,
+                "text": str(texts.get("text", description)),
+                "is_cut": "is_cut" in texts,
+            }
+        except (ValueError, LookupError, TypeError):
+            raise StoreError(f"the attachment {record.execution_id} is damaged; redo its state") from None
+
+
+def recover_finish(path: str, execution_id: str) -> journal.Line | None:
+    """The `finish` line at the end of an attachment, if it vouches for the bytes before it."""
+    try:
+        with open(path, "rb") as file:
+            file.seek(max(0, os.fstat(file.fileno()).st_size - _CHUNK))
+            tail = file.read()
+            line = journal.decode(tail[tail.rfind(b"\n", 0, -1) + 1 :])
+            if line is None or line["type"] != "finish" or line["id"] != execution_id:
+                return None
+            file.seek(0)
+            return line if _has_checksum(file, line["size"], line["sha256"]) else None
+    except OSError:
+        return None

@@ -1,0 +1,74 @@
+"""`RunFolder`: one run's paths and history, as the owner and every reader see them."""
+
+import json
+import threading
+from pathlib import Path
+from typing import Any
+
+from tricobbler._base.records import AttemptRecord
+from tricobbler._store import attachments, journal, layout
+from tricobbler._store.history import History
+
+
+class RunFolder:
+    """Reads a run folder. Nothing here checks access, and only `attachment` unpickles."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.history = History()
+        self.journal_size = 0
+        self._prefix = f"{path / layout.ATTACHMENTS}/"
+        self._reading = threading.Lock()
+
+    def refresh(self) -> History:
+        """Catch up with the journal."""
+        with self._reading:
+            self.journal_size = journal.read(self.path, self.journal_size, self.history.apply)
+        return self.history
+
+    def file(self, execution_id: str, suffix: str) -> str:
+        """The path of one of an attempt's files."""
+        return self._prefix + execution_id + suffix
+
+    def attachment(self, record: AttemptRecord) -> dict[str, Any]:
+        """A committed attempt's attachment."""
+        return attachments.load(self.file(record.execution_id, layout.PICKLE), record)
+
+    def texts(self, record: AttemptRecord) -> dict[str, Any]:
+        """A committed attempt's `description`, its result as `text`, and whether that text `is_cut`."""
+        return attachments.load_texts(self.file(record.execution_id, layout.PICKLE), record)
+
+    def is_intact(self, record: AttemptRecord) -> bool:
+        """Whether a committed attempt's attachment is still whole."""
+        return attachments.is_intact(self.file(record.execution_id, layout.PICKLE), record)
+
+    def transcript(self, execution_id: str) -> list[dict[str, Any]]:
+        """The whole lines of a chat attempt's transcript. Other attempts have none."""
+        entries = []
+        try:
+            with open(self.file(execution_id, layout.TRANSCRIPT), "rb") as file:
+                for raw in file:
+                    if not raw.endswith(b"\n") or not isinstance((entry := json.loads(raw))["message"], dict):
+                        break
+                    entries.append(entry)
+        except (FileNotFoundError, ValueError, LookupError, TypeError, RecursionError):
+            pass
+        return entries
+
+    def unjournalled_finishes(self) -> list[journal.Line]:
+        """The last owner's attempts that were renamed into place just before it died."""
+        history = self.history
+        cut_off = (
+            key for key, record in history.attempts.items() if record.status is None and record.epoch == history.epoch
+        )
+        return [line for key in cut_off if (line := attachments.recover_finish(self.file(key, layout.PICKLE), key))]
+
+
+def messages_in(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A transcript's messages. Tool replies are saved as they come, and are put in their calls' order here."""
+    placed, turn = [], 0
+    for entry in entries:
+        is_reply = isinstance(entry.get("call"), int)
+        turn += not is_reply
+        placed.append(((turn, entry["call"] if is_reply else -1), entry["message"]))
+    return [message for _, message in sorted(placed, key=lambda pair: pair[0])]

@@ -1,0 +1,193 @@
+"""`Owner`: the one writer of a run folder."""
+
+import os
+import shutil
+import tempfile
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from tricobbler._base.errors import StoreError, UsageError
+from tricobbler._base.records import AttemptRecord
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.version import __version__
+from tricobbler._store import journal, layout, logs
+from tricobbler._store.folder import RunFolder
+from tricobbler._store.history import History
+from tricobbler._store.journal import Line
+from tricobbler._store.lease import Lease
+
+
+class Owner(RunFolder):
+    """Holds the lease, appends to the journal and keeps `history` in step with it. Writes raise StoreError."""
+
+    def __init__(self, path: Path, lease: Lease, secrets: Secrets) -> None:
+        super().__init__(path)
+        self.secrets = secrets
+        self.run_log = logs.Log(str(path / layout.RUN_LOG), secrets)
+        self._lease = lease
+        self._appending = threading.Lock()
+        self._syncing = threading.Lock()
+        self._synced_size = 0
+        self._synced: set[str] = set()
+        self._is_closed = False
+        try:
+            history = super().refresh()
+            self._journal = journal.Appender(path, self.journal_size)
+        except BaseException:
+            lease.release()
+            raise
+        self._last_microsecond = max((round(record.started * 1e6) for record in history.attempts.values()), default=0)
+
+    @classmethod
+    def create(cls, path: Path, secrets: Secrets, owner_line: Line, manifest_text: str) -> "Owner":
+        """Begin a run. Its folder appears whole, and already locked, or not at all."""
+        in_use = UsageError(
+            f"the run id {path.name!r} is in use in {path.parent}; resume that run, or choose another id"
+        )
+        with layout.writing(path.parent):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            draft = Path(tempfile.mkdtemp(prefix=".new-", dir=path.parent))
+        lease = None
+        try:
+            lease = Lease(draft)
+            with layout.writing(draft):
+                (draft / layout.ATTACHMENTS).mkdir(0o700)
+            layout.write_file(draft / layout.MANIFEST, manifest_text.encode())
+            layout.write_file(draft / layout.JOURNAL, journal.encode(_header()))
+            try:
+                draft.rename(path)
+            except OSError as error:
+                raise (in_use if path.exists() else layout.write_failure(path, error)) from None
+        except BaseException:
+            if lease:
+                lease.release()
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
+        owner = cls(path, lease, secrets)
+        try:
+            owner._sign(owner_line)
+        except BaseException:
+            owner.close()
+            raise
+        return owner
+
+    @classmethod
+    def take_over(cls, path: Path, secrets: Secrets) -> "Owner":
+        """Lock an existing run, and commit what its last owner had finished but not journalled."""
+        owner = cls(path, Lease(path), secrets)
+        try:
+            if owner._journal.dropped_lines:
+                owner.run_log.write(f"the journal is damaged; what followed is in {layout.JOURNAL}.dropped", "WARNING")
+            with layout.writing(path):
+                (path / layout.ATTACHMENTS).mkdir(0o700, exist_ok=True)
+            for line in owner.unjournalled_finishes():
+                log = logs.Log(owner.file(line["id"], layout.LOG), secrets)
+                if "] [COMPLETE] " not in "".join(logs.read_lines(log.path)[-1:]):
+                    log.complete(line["duration"], line["status"])
+                owner.append(line)
+            with suppress(OSError):
+                for name in os.listdir(path / layout.ATTACHMENTS):
+                    if name.endswith(layout.STAGED):
+                        os.unlink(path / layout.ATTACHMENTS / name)
+        except BaseException:
+            owner.close()
+            raise
+        return owner
+
+    def begin_epoch(self, owner_line: Line, manifest_text: str) -> None:
+        """Go on with a run that was taken over. From here on, no earlier attempt can be committed."""
+        if not self.journal_size:
+            self.append(_header())
+        layout.replace_file(self.path / layout.MANIFEST, manifest_text.encode())
+        if owner_line["states"] == list(self.history.outline.values()):
+            del owner_line["states"]
+        self._sign(owner_line)
+
+    def _sign(self, owner_line: Line) -> None:
+        self.append({"type": "owner", "epoch": self.history.epoch + 1, "time": time.time(), **owner_line})
+
+    def refresh(self) -> History:
+        """The owner's history is always current."""
+        return self.history
+
+    def append(self, line: Line, data: bytes | None = None) -> None:
+        """Add a line to the journal, from any thread. `data` is the line's bytes, if they are at hand."""
+        data = data or journal.encode(line)
+        with self._appending:
+            if self._is_closed:
+                raise StoreError("the run is over")
+            self._journal.append(data)
+            self.journal_size += len(data)
+            self.history.apply(line)
+
+    def begin_attempt(self, line: Line, stage: str, label: str) -> tuple[AttemptRecord, logs.Log]:
+        """Give a `start` line its id and time, and journal it."""
+        microsecond = self._last_microsecond = max(time.time_ns() // 1000, self._last_microsecond + 1)
+        execution_id = line["id"] = layout.execution_id(stage, label, microsecond, line["attempt"])
+        line["time"] = microsecond / 1e6
+        self.append(line)
+        return self.history.attempts[execution_id], logs.Log(self.file(execution_id, layout.LOG), self.secrets)
+
+    def add_to_transcript(self, execution_id: str, entries: list[Line], is_first: bool) -> None:
+        """Save a conversation's entries. The first ones may be an earlier attempt's, and appear whole or not at all."""
+        path, data = (
+            self.file(execution_id, layout.TRANSCRIPT),
+            b"".join(map(journal.encode, self.secrets.mask_data(entries))),
+        )
+        if is_first:
+            layout.replace_file(path, data)
+        else:
+            layout.write_file(path, data, os.O_APPEND)
+
+    def commit(self, staged: str, log: logs.Log, finish: Line, data: bytes) -> None:
+        """Put a staged attachment in place. Rename first: a journal line must imply its file."""
+        with self._appending:
+            self._journal.check_ownership()
+        try:
+            os.replace(staged, self.file(finish["id"], layout.PICKLE))
+        except OSError as error:
+            raise layout.write_failure(staged, error) from None
+        log.complete(finish["duration"], finish["status"])
+        self.append(finish, data)
+
+    def sync(self, records: Iterable[AttemptRecord] = ()) -> None:
+        """Make attempts and the journal survive a power cut. It blocks, so call it off the loop.
+
+        Their inputs are synced too: losing a quick parent would make a slow child run again.
+        """
+        needed, stack = self.journal_size, list(records)
+        while stack:
+            record = stack.pop()
+            if record.execution_id not in self._synced and record.status is not None:
+                self._synced.add(record.execution_id)
+                layout.sync(self.file(record.execution_id, layout.PICKLE))
+                stack += (self.history.attempts[source] for source in (*record.inputs.values(), *record.read))
+        with self._syncing:
+            if self._synced_size < needed:  # Attempts that end together share one sync of the journal.
+                size = self.journal_size
+                first = () if self._synced_size else (self.path / layout.MANIFEST, self.path, self.path.parent)
+                for path in (*first, self.path / layout.ATTACHMENTS, self.path / layout.JOURNAL):
+                    layout.sync(path)
+                self._synced_size = size
+
+    def close(self) -> None:
+        """Give the run up."""
+        with self._appending:
+            if not self._is_closed:
+                self._is_closed = True
+                self.run_log.close()
+                self._journal.close()
+                self._lease.release()
+
+
+def _header() -> Line:
+    return {
+        "format": journal.FORMAT,
+        "type": "run",
+        "by": __version__,
+        "time": time.time(),
+        "nonce": os.urandom(8).hex(),
+    }
