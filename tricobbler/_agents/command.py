@@ -1,0 +1,130 @@
+"""Command agents: a program that reads its inputs as JSON on stdin, answers on stdout and logs on stderr."""
+
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any, Literal
+
+import attrs
+
+from tricobbler._agents.base import BaseAgent, Task, Use, program_mistakes
+from tricobbler._base import limits
+from tricobbler._base.plain import digest, json_stand_in, parse_json
+from tricobbler._base.text import one_line, shorten
+from tricobbler._base.values import ErrorClass
+from tricobbler._manifest import templates, variables
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.failures import failure, invalid_result
+from tricobbler._store.attachments import SMALL
+
+_FEEDBACK_CHARACTERS = 8000
+"""Of all messages together. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes a character."""
+_EXIT_CLASSES: dict[int, ErrorClass] = {2: "prompt_issue", 75: "transient", 126: "fatal", 127: "fatal"}
+
+
+class CommandAgent(BaseAgent):
+    """A program as an agent. The keywords are those of `type: command` in a manifest; see docs/agents.md."""
+
+    _kind = "command"
+
+    def __init__(
+        self,
+        command: Sequence[str | os.PathLike[str]],
+        *,
+        env: Mapping[str, str] | None = None,
+        cwd: str | os.PathLike[str] | None = None,
+        output: Literal["text", "json"] = "text",
+        mcp: bool = False,
+        id: str | None = None,
+        describe: Callable[[Any], object] | None = None,
+        description: str = "",
+        max_concurrency: int | None = None,
+    ) -> None:
+        keys = {"command": command, "env": env, "cwd": cwd, "output": output, "mcp": mcp}
+        self._configure(id, describe, keys | {"description": description, "max_concurrency": max_concurrency})
+
+    def _prepare(self, use: Use) -> Task:
+        definition = self._definition
+        if mistakes := use.template_mistakes(definition["command"]):
+            return Task(self._run, {}, mistakes=mistakes)
+        if use.policy.isolation != "dask":  # A Dask worker has its own programs.
+            mistakes = [((), message) for _, message in program_mistakes(definition, use.manifest._folder)]
+        elif definition["mcp"]:
+            mistakes = [
+                (("isolation",), "mcp: true serves on this machine's loopback, so not on Dask; use isolation: process")
+            ]
+        names = templates.names_in(definition["command"])
+        computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
+        fingerprint = {"agent": digest(computes), "arguments": digest(use.settings(names))}
+        return Task(self._run, fingerprint, names, mistakes, definition["mcp"])
+
+    async def _run(self, attempt: Attempt) -> Any:
+        from tricobbler._runtime.processes import frames
+        from tricobbler._runtime.processes.child import OutputLog, crash, start_child
+
+        definition, services = self._definition, attempt.services
+        values = await attempt.template_values(templates.names_in(definition["command"]))
+        argv, stdin = await services.threads.run(self._render, attempt, values)
+        env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
+        stdout, stderr = bytearray(), OutputLog(attempt.write_log)
+        async with AsyncExitStack() as stack:
+            stack.callback(stderr.flush)
+            if definition["mcp"]:
+                from tricobbler._tools.loopback import serve_tools
+
+                env |= await stack.enter_async_context(serve_tools(attempt))
+            starting = start_child(
+                services,
+                partial(_collect, stdout),
+                stderr,
+                argv=argv,
+                env=env,
+                cwd=services.manifest._folder / definition.get("cwd", ""),
+                on_dask=attempt.policy.isolation == "dask",
+                queueing=attempt.deadline.queueing,
+            )
+            child = await stack.enter_async_context(starting)
+            child.send(frames.INPUT, stdin)
+            child.send(frames.END_INPUT)
+            exit_code = await child.wait()
+        if exit_code < 0:
+            raise crash(exit_code)
+        text = stdout.decode("utf-8-sig", errors="replace")
+        if exit_code:
+            said = f": {one_line(services.secrets.mask(stderr.last_line), 1000)}" if stderr.last_line else ""
+            message = f"the command exited with status {exit_code}{said}"
+            raise failure("exception", "CommandFailed", message, _EXIT_CLASSES.get(exit_code, "unknown"), text)
+        if definition["output"] == "text":
+            return text.removesuffix("\n").removesuffix("\r")
+        try:
+            return parse_json(text) if len(text) < SMALL else await services.threads.run(parse_json, text)
+        except ValueError as error:
+            raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
+
+    def _render(self, attempt: Attempt, values: Mapping[str, Any]) -> tuple[list[str], bytes]:
+        argv = [templates.template(text).render(values) for text in self._definition["command"]]
+        try:
+            return argv, json.dumps(attempt.inputs.load(), default=json_stand_in).encode() + b"\n"
+        except (TypeError, ValueError) as error:
+            message = f"the inputs cannot be sent as JSON ({error}); have the dependency return plain data"
+            raise failure("exception", "TypeError", message, "prompt_issue") from None
+
+
+def _collect(stdout: bytearray, data: bytes) -> None:
+    stdout += data
+    if len(stdout) > limits.COMMAND_OUTPUT_BYTES:
+        limit = limits.COMMAND_OUTPUT_BYTES // limits.MIB
+        raise invalid_result(f"the command wrote more than {limit} MiB to stdout; write a file and print its path")
+
+
+def _facts(attempt: Attempt) -> dict[str, str]:
+    share = max(_FEEDBACK_CHARACTERS // max(len(attempt.feedback), 1), 10)
+    feedback = [attrs.asdict(attrs.evolve(each, message=shorten(each.message, share))) for each in attempt.feedback]
+    return {
+        "TRICOBBLER_EXECUTION_ID": attempt.record.execution_id,
+        "TRICOBBLER_ATTEMPT": str(attempt.record.attempt),
+        "TRICOBBLER_IDEMPOTENCY_KEY": attempt.brief.idempotency_key,
+        "TRICOBBLER_FEEDBACK": json.dumps(feedback),
+    }

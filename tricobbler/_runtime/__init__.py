@@ -1,0 +1,1 @@
+"""One attempt: its runtime, access view, deadline and isolation. Nothing here decides what runs next."""

@@ -1,0 +1,102 @@
+"""Calling a user's function where its state says: in a task, a thread, a process or on a Dask worker."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from typing import Any
+
+import attrs
+
+from tricobbler._manifest.policies import Isolation
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.failures import AttemptFailed, describe
+from tricobbler._runtime.runtime import AgentRuntime
+from tricobbler._runtime.watchdog import ADVICE
+
+
+@attrs.frozen
+class Function:
+    """A callable, and what its signature says."""
+
+    callable: Callable[..., Any]
+    names: Sequence[str]
+    """The parameters that can be bound by name."""
+    required: Collection[str]
+    positional: Sequence[tuple[str, Any]]
+    """The positional-only parameters, with their defaults."""
+    takes_any: bool
+    is_async: bool
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "Function":
+        """Inspect a callable. A built-in without a signature is called with nothing."""
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            parameters = []
+        named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+        return cls(
+            function,
+            [each.name for each in named],
+            [each.name for each in named if each.default is each.empty],
+            [(each.name, each.default) for each in named if each.kind is each.POSITIONAL_ONLY],
+            any(each.kind is each.VAR_KEYWORD for each in parameters),
+            inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__),
+        )
+
+    def call(self, arguments: dict[str, Any], runtime: Callable[[], AgentRuntime]) -> Any:
+        """Call it here, adding the runtime if it asks for one."""
+        if "runtime" in self.names:
+            arguments["runtime"] = runtime()
+        return self.callable(*[arguments.pop(name, default) for name, default in self.positional], **arguments)
+
+
+async def call(
+    attempt: Attempt, function: Function, arguments: dict[str, Any], where: Isolation, is_agent: bool
+) -> Any:
+    """The function's result. `is_agent` is false for a tool, whose return does not end the attempt."""
+    if where != "local":
+        from tricobbler._runtime.processes.remote import call_remotely
+
+        return await call_remotely(attempt, function, arguments, where, is_agent)
+    if function.is_async:
+        return await _await_watched(attempt, function.call(arguments, lambda: attempt.runtime))
+
+    def in_thread() -> Any:
+        try:
+            value = function.call(arguments, lambda: attempt.runtime)
+        except BaseException as error:  # Put into words here: StopIteration cannot pass through a coroutine.
+            value = _Raised(error if isinstance(error, AttemptFailed) else AttemptFailed(describe(error)))
+        if is_agent and not inspect.isawaitable(value):
+            attempt.deadline.stop()
+        return value
+
+    try:
+        value = await attempt.services.threads.run(in_thread)
+    except BaseException:
+        if attempt.deadline.scope.cancel_called:
+            attempt.write_log(f"a thread cannot be stopped, so this one is abandoned; {ADVICE}", "WARNING")
+        raise
+    if type(value) is _Raised:
+        raise value.error
+    return await _await_watched(attempt, value) if inspect.isawaitable(value) else value
+
+
+@attrs.frozen
+class _Raised:
+    error: AttemptFailed
+
+
+async def _await_watched(attempt: Attempt, awaitable: Awaitable[Any]) -> Any:
+    watched = attempt.services.watchdog.watched
+    watched[awaitable] = attempt
+    has_returned = False
+    try:
+        value = await awaitable
+        has_returned = True
+    finally:
+        was_reported = watched.pop(awaitable, None) is None
+        if was_reported or (has_returned and attempt.deadline.is_overrun):
+            attempt.overrun_advice = (
+                f"; async code that blocks the loop or ignores cancellation cannot be stopped: {ADVICE}"
+            )
+    return value

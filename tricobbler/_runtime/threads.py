@@ -1,0 +1,104 @@
+"""Daemon threads for blocking work, and the way back to the event loop.
+
+anyio's worker threads will not do: an abandoned one keeps the interpreter from exiting, and there are only 40.
+"""
+
+import contextvars
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import anyio
+import anyio.lowlevel
+
+T = TypeVar("T")
+
+
+class _Call:
+    __slots__ = ("arguments", "context", "done", "error", "function", "is_done", "value")
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+        self.context, self.done = contextvars.copy_context(), anyio.Event()
+        self.is_done = False
+        self.value: Any = None
+        self.error: BaseException | None = None
+
+    def run(self) -> None:
+        if sniffio := sys.modules.get("sniffio"):  # This thread has no loop, and the function may want its own.
+            sniffio.current_async_library_cvar.set(None)
+        try:
+            self.value = self.function(*self.arguments)
+        except BaseException as error:
+            self.error = error
+        self.is_done = True
+
+
+class Threads:
+    """One run's threads. Create it on the loop."""
+
+    def __init__(self) -> None:
+        loop: Any = anyio.lowlevel.current_token().native_token
+        self._post = getattr(loop, "call_soon_threadsafe", None) or loop.run_sync_soon
+        self._loop_thread = threading.get_ident()
+        self._idle: list[queue.SimpleQueue[_Call | None]] = []
+        self._finished: list[_Call] = []
+        self._lock = threading.Lock()
+        self._is_closed = False
+
+    @property
+    def on_loop(self) -> bool:
+        """Whether the caller is on the loop's thread."""
+        return threading.get_ident() == self._loop_thread
+
+    def post(self, function: Callable[..., object], *arguments: Any) -> None:
+        """From any thread, have the loop call `function` soon. After the loop has closed, nothing happens."""
+        with suppress(RuntimeError):
+            self._post(function, *arguments)
+
+    async def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call `function` in a thread. If the caller is cancelled first, the thread is abandoned."""
+        call = _Call(function, arguments)
+        if self._idle:
+            self._idle.pop().put(call)
+        else:
+            inbox: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
+            inbox.put(call)
+            threading.Thread(target=self._work, args=(inbox,), name="tricobbler-worker", daemon=True).start()
+        try:
+            await call.done.wait()
+        except anyio.get_cancelled_exc_class():
+            if not call.is_done:  # Otherwise only the news was late, and finished work is kept.
+                raise
+        if call.error is not None:
+            raise call.error
+        return call.value  # type: ignore[no-any-return]
+
+    def _work(self, inbox: "queue.SimpleQueue[_Call | None]") -> None:
+        while call := inbox.get():
+            call.context.run(call.run)
+            with self._lock:
+                if self._is_closed:
+                    return
+                self._idle.append(inbox)
+                self._finished.append(call)
+                is_first = len(self._finished) == 1
+            del call  # An idle thread must not keep a large result alive.
+            if is_first:  # Calls that end together share one wake-up.
+                self.post(self._deliver)
+
+    def _deliver(self) -> None:
+        with self._lock:
+            finished, self._finished = self._finished, []
+        for call in finished:
+            call.done.set()
+
+    def close(self) -> None:
+        """End the idle threads. Busy ones end when their function does."""
+        with self._lock:
+            self._is_closed = True
+            while self._idle:
+                self._idle.pop().put(None)

@@ -1,0 +1,86 @@
+"""Attempts' MCP servers over HTTP on 127.0.0.1, each behind a token that dies with its attempt."""
+
+import asyncio
+import hashlib
+import secrets
+import socket
+import threading
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+import anyio
+
+from tricobbler._base.secrets import TOKEN_PREFIX
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.services import Services
+
+
+class _Endpoint:
+    """An ASGI app. Tokens are looked up by their hash, so the time that takes tells nothing about them."""
+
+    def __init__(self, port: int) -> None:
+        self.url = f"http://127.0.0.1:{port}/mcp"
+        self.attempts: dict[bytes, Attempt] = {}
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
+        from mcp.server.transport_security import TransportSecuritySettings
+        from starlette.responses import PlainTextResponse
+
+        scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
+        attempt = self.attempts.get(hashlib.sha256(token).digest()) if scheme.lower() == b"bearer" else None
+        if attempt is None:
+            refusal = PlainTextResponse(
+                "The token is wrong, or its attempt is over.", 401, {"WWW-Authenticate": "Bearer"}
+            )
+            return await refusal(scope, receive, send)
+        if scope["method"] != "POST":
+            return await PlainTextResponse("Use POST.", 405, {"Allow": "POST"})(scope, receive, send)
+        hosts = ["127.0.0.1:*", "localhost:*"]
+        checks = TransportSecuritySettings(allowed_hosts=hosts, allowed_origins=[f"http://{host}" for host in hosts])
+        # No sessions, so that every request has to show a live token.
+        manager = StreamableHTTPSessionManager(
+            attempt.runtime.mcp_server(), json_response=True, stateless=True, security_settings=checks
+        )
+        async with manager.run():
+            await manager.handle_request(scope, receive, send)
+        return None
+
+
+@asynccontextmanager
+async def _open_endpoint(services: Services) -> AsyncIterator[_Endpoint]:
+    import uvicorn
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        endpoint = _Endpoint(listener.getsockname()[1])
+        config = uvicorn.Config(
+            endpoint, lifespan="off", ws="none", log_config=None, access_log=False, interface="asgi3"
+        )
+        server = uvicorn.Server(config)
+        # A thread with a loop of its own, because uvicorn needs asyncio and the run may be on trio.
+        thread = threading.Thread(
+            target=lambda: asyncio.run(server.serve([listener])), name="tricobbler-mcp", daemon=True
+        )
+        thread.start()
+        try:
+            yield endpoint
+        finally:
+            server.should_exit = server.force_exit = True
+            with anyio.CancelScope(shield=True):
+                await services.threads.run(thread.join, 5)
+
+
+@asynccontextmanager
+async def serve_tools(attempt: Attempt) -> AsyncIterator[dict[str, str]]:
+    """Serve the attempt's tools inside the block. Gives the environment variables that tell a program how to call."""
+    services, token = attempt.services, TOKEN_PREFIX + secrets.token_hex(24)
+    await attempt.tools.list_tools()  # A server that cannot start should fail the attempt, not the program's request.
+    endpoint = await services.shared(_Endpoint, partial(_open_endpoint, services))
+    key = hashlib.sha256(token.encode()).digest()
+    endpoint.attempts[key] = attempt
+    try:
+        yield {"TRICOBBLER_MCP_URL": endpoint.url, "TRICOBBLER_MCP_TOKEN": token}
+    finally:
+        del endpoint.attempts[key]

@@ -1,0 +1,203 @@
+"""Outside MCP servers. Each starts once for a run, when it is first needed, and again if it has died."""
+
+import json
+import math
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import Any
+
+import anyio
+import attrs
+
+from tricobbler._base import limits
+from tricobbler._base.plain import as_text
+from tricobbler._base.text import one_line, quote, span, suggest
+from tricobbler._manifest import templates, variables
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.failures import AttemptFailed, describe, failure
+from tricobbler._runtime.services import Services
+from tricobbler._runtime.tool_server import ToolSpec
+from tricobbler._store import layout
+from tricobbler._store.logs import Log
+
+_STARTUP_SECONDS = 30.0
+_CALL_SECONDS = 300.0
+_MOST_PAGES = 1000
+
+
+@attrs.frozen
+class ServerResult:
+    """What a tool answered: its text, and its structured content if it gave any."""
+
+    text: str
+    structured: Any
+
+
+@attrs.define
+class Connection:
+    """A live server and its tools."""
+
+    name: str
+    call_timeout: float
+    client: Any = None
+    tools: dict[str, ToolSpec] = attrs.Factory(dict)
+    wraps_result: set[str] = attrs.Factory(set)
+    is_dead: bool = False
+
+    def mark_dead(self) -> None:
+        """The next attempt will start the server again."""
+        self.is_dead = True
+
+    def spec(self, tool: str) -> ToolSpec:
+        """The tool's description. Raises AttemptFailed if the server does not have it."""
+        if tool not in self.tools:
+            message = f"the MCP server {quote(self.name)} has no tool {quote(tool)}; {suggest(tool, self.tools)}"
+            raise failure("exception", "MCPError", message, "fatal", retryable=False)
+        return self.tools[tool]
+
+    async def call(self, tool: str, arguments: Mapping[str, Any]) -> ServerResult:
+        """Call a tool. Raises AttemptFailed for an error reply too."""
+        import mcp
+
+        subject = f"the tool {quote(tool)} of the MCP server {quote(self.name)}"
+        try:  # A lone surrogate would end the whole session.
+            json.dumps(arguments, ensure_ascii=False, allow_nan=False).encode()
+        except ValueError:
+            message = f"the arguments for {subject} hold NaN or broken Unicode; send plain JSON"
+            raise failure("exception", "MCPError", message, "prompt_issue") from None
+        try:
+            with anyio.fail_after(self.call_timeout):
+                result = await self.client.call_tool(tool, dict(arguments))
+        except TimeoutError:
+            message = f"{subject} gave no answer within {span(self.call_timeout)}; raise its call_timeout if it is slow"
+            raise failure("timeout", "Timeout", message, "transient") from None
+        except Exception as error:
+            lost = (
+                mcp.ConnectionClosedError,
+                mcp.SessionNotFoundError,
+                anyio.ClosedResourceError,
+                anyio.BrokenResourceError,
+            )
+            if self.is_dead or isinstance(error, lost):
+                self.mark_dead()
+                message = f"the connection to {subject} was lost; the next attempt starts the server again"
+                raise failure("crash", "MCPError", message, "transient") from None
+            raise failure(
+                "exception", "MCPError", f"{subject} failed: {one_line(str(error), 500)}", "unknown"
+            ) from None
+        text = "\n".join(map(_text_of, result.content)) or as_text(result.structured_content or "")
+        if len(text) > limits.TOOL_RESULT_CHARACTERS:
+            raise too_large(subject)
+        if result.is_error:
+            raise failure("exception", "ToolError", text or f"{subject} reported an error", "unknown")
+        structured = result.structured_content
+        if tool in self.wraps_result and isinstance(structured, dict) and structured.keys() == {"result"}:
+            structured = structured["result"]
+        return ServerResult(text, structured)
+
+
+def too_large(subject: str) -> AttemptFailed:
+    """The failure for a tool result past the limit."""
+    message = f"{subject} returned more than {limits.TOOL_RESULT_CHARACTERS:,} characters; ask it for less"
+    return failure("invalid_result", "InvalidResult", message, "prompt_issue")
+
+
+def _text_of(block: Any) -> str:
+    text = getattr(block, "text", None) or getattr(getattr(block, "resource", None), "text", None)
+    if text is None and block.type != "text":
+        return (
+            f"[{block.type} content that is not text: {getattr(block, 'uri', None) or getattr(block, 'mime_type', '')}]"
+        )
+    return str(text or "")
+
+
+async def connect(attempt: Attempt, name: str) -> Connection:
+    """The run's connection to a server. Start-up has its own time limit, and does not count against the attempt's."""
+    services, key = attempt.services, (Connection, name)
+    with attempt.deadline.queueing():
+        connection = await services.shared(key, partial(_open, services, name))
+        if connection.is_dead:
+            services.discard(key, connection)
+            connection = await services.shared(key, partial(_open, services, name))
+    return connection
+
+
+def command_of(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[str]:
+    """A stdio server's program and arguments."""
+    return [templates.template(text).render(parameters) for text in definition["command"]]
+
+
+@asynccontextmanager
+async def _open(services: Services, name: str) -> AsyncIterator[Connection]:
+    import mcp
+
+    from tricobbler._runtime.processes.child import OutputLog
+
+    definition = services.manifest.mcp_servers[name]
+    connection = Connection(name, definition.get("call_timeout", _CALL_SECONDS))
+    path = services.owner.path / layout.SERVERS / f"{layout.safe_name(name)}{layout.LOG}"
+    with layout.writing(path.parent):
+        path.parent.mkdir(0o700, exist_ok=True)
+    log = OutputLog(partial(services.record, Log(str(path), services.secrets).write))
+    limit, cause, has_started = definition.get("startup_timeout", _STARTUP_SECONDS), "", False
+    try:
+        with anyio.move_on_after(limit) as starting:
+            async with AsyncExitStack() as stack:
+                transport = await _transport(services, definition, stack, log, connection)
+                connection.client = await stack.enter_async_context(mcp.Client(transport))
+                await _list_tools(connection)
+                starting.deadline, has_started = math.inf, True
+                services.note(f"the MCP server {quote(name)} is ready, with {len(connection.tools)} tools")
+                yield connection
+    except Exception as error:
+        cause = one_line(str(describe(error)), 300)
+    finally:
+        connection.mark_dead()
+    if not has_started:
+        said = f", and last said: {one_line(log.last_line, 300)}" if log.last_line else ""
+        what = f"did not start ({cause})" if cause else f"was not ready within {span(limit)}"
+        fix = (
+            f"see {layout.SERVERS}/{path.name} in the run folder"
+            if "command" in definition
+            else "check its url and headers"
+        )
+        raise failure("exception", "MCPError", f"the MCP server {quote(name)} {what}{said}; {fix}", "transient")
+
+
+async def _transport(
+    services: Services, definition: Mapping[str, Any], stack: AsyncExitStack, log: Any, connection: Connection
+) -> Any:
+    if "command" in definition:
+        from tricobbler._tools.stdio import stdio_transport
+
+        argv, env = command_of(definition, services.parameters), variables.expand_values(definition.get("env", {}))
+        cwd = services.manifest._folder / definition.get("cwd", "")
+        return stdio_transport(services, argv, env, cwd, log, connection.mark_dead)
+    import httpx2
+    from mcp.client.streamable_http import streamable_http_client
+
+    headers = {key: value.strip() for key, value in variables.expand_values(definition.get("headers", {})).items()}
+    http = await stack.enter_async_context(
+        httpx2.AsyncClient(headers=headers, timeout=httpx2.Timeout(None, connect=10))
+    )
+    return streamable_http_client(
+        variables.expand(definition["url"]),
+        http_client=http,
+        keep_open_on_network_error=True,
+        max_sse_event_size=4 * limits.TOOL_RESULT_CHARACTERS,
+    )
+
+
+async def _list_tools(connection: Connection) -> None:
+    cursor = None
+    for _ in range(_MOST_PAGES):
+        listed = await connection.client.list_tools(cursor=cursor)
+        for tool in listed.tools:
+            connection.tools[tool.name] = ToolSpec(tool.name, tool.description or "", tool.input_schema)
+            # Python servers wrap a value that is not an object as {"result": value}.
+            if (tool.output_schema or {}).get("properties", {}).keys() == {"result"}:
+                connection.wraps_result.add(tool.name)
+        if not (cursor := listed.next_cursor):
+            return
+    raise RuntimeError(f"its list of tools has more than {_MOST_PAGES} pages")

@@ -1,0 +1,228 @@
+"""`Toolbox`: the tools of one attempt. Chat agents and `runtime.mcp_server()` both call through it."""
+
+import math
+import re
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import anyio
+import attrs
+
+from tricobbler._base import limits
+from tricobbler._base.errors import TricobblerError
+from tricobbler._base.plain import as_text
+from tricobbler._base.text import one_line, quote, suggest
+from tricobbler._manifest.user_schema import mismatch
+from tricobbler._runtime import calling
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.calling import Function
+from tricobbler._runtime.failures import describe
+from tricobbler._runtime.tool_server import ToolReply, ToolSpec
+from tricobbler._runtime.view import has_right
+from tricobbler._tools import context_tools, servers, spawn_tool
+from tricobbler._tools.context_tools import ContextTools
+from tricobbler._tools.signatures import Signature
+
+_PAGE_TOOL = ToolSpec(
+    "tool_result_page",
+    "Read more of a long tool result.",
+    {
+        "type": "object",
+        "properties": {"result": {"type": "integer"}, "offset": {"type": "integer"}},
+        "required": ["result", "offset"],
+    },
+)
+RESERVED_NAMES = frozenset({*context_tools.RIGHTS, spawn_tool.NAME, _PAGE_TOOL.name})
+Call = tuple[str, Any]
+"""A tool's name, and its arguments as they came."""
+
+
+@attrs.frozen
+class PythonTool:
+    """One of the user's functions."""
+
+    function: Function
+    signature: Signature
+
+
+@attrs.frozen
+class ServerTools:
+    """One tool of an outside server or, without `tool`, all of them."""
+
+    server: str
+    tool: str | None = None
+
+
+@attrs.frozen
+class Equipment:
+    """What a state's attempts get besides the context tools."""
+
+    python: Sequence[PythonTool] = ()
+    outside: Sequence[ServerTools] = ()
+    workers: Mapping[str, str] = attrs.Factory(dict)
+    """Each worker agent's description."""
+
+
+@attrs.frozen
+class _Tool:
+    spec: ToolSpec
+    run: Callable[[Mapping[str, Any]], Awaitable[Any]] | None
+    pages_itself: bool = False
+
+
+def model_name(name: str) -> str:
+    """`name` under OpenAI's rule for tool names, which is narrower than MCP's."""
+    return re.sub(r"[^A-Za-z0-9_-]", "_", name)[:64] or "tool"
+
+
+def argument_problem(spec: ToolSpec, arguments: Any) -> str | None:
+    """Why a tool cannot be called with these arguments."""
+    if not isinstance(arguments, dict):
+        return f"the arguments of {spec.name} must be a JSON object, not {one_line(as_text(arguments))}"
+    problem = mismatch(spec.schema, arguments)
+    return f"bad arguments for {spec.name} {problem.full}" if problem else None
+
+
+def error_text(error: BaseException) -> str:
+    """A tool's failure, for a model."""
+    return f"Error: {error if isinstance(error, TricobblerError) else describe(error)}"
+
+
+class Toolbox:
+    """A call never raises: a tool that was not offered, bad arguments and failures all become error replies."""
+
+    def __init__(self, equipment: Equipment, attempt: Attempt) -> None:
+        self._equipment, self._attempt = equipment, attempt
+        self._tools: dict[str, _Tool] | None = None
+        self._long_results: list[str] = []
+        self.offers_context = True
+
+    async def _all(self) -> dict[str, _Tool]:
+        if self._tools is None:
+            found = await self._gather()
+            self._tools = self._tools or found
+        return self._tools
+
+    async def _gather(self) -> dict[str, _Tool]:
+        attempt, tools = self._attempt, {}
+        for name, right in context_tools.RIGHTS.items():
+            if self.offers_context and has_right(attempt.policy, right):
+                run = partial(self._run_context_tool, name)
+                tools[name] = _Tool(context_tools.signature(name).spec, run, name == "context_attachment_get")
+        if attempt.spawner is not None and attempt.policy.workers:
+            tools[spawn_tool.NAME] = _Tool(spawn_tool.spec(attempt.policy.workers, self._equipment.workers), None)
+        for python in self._equipment.python:
+            tools[python.signature.spec.name] = _Tool(python.signature.spec, partial(self._run_python_tool, python))
+        outside: dict[tuple[str, str], tuple[servers.Connection, ToolSpec]] = {}
+        for wanted in self._equipment.outside:
+            connection = await servers.connect(attempt, wanted.server)
+            for name in connection.tools if wanted.tool is None else [wanted.tool]:
+                outside[wanted.server, name] = connection, connection.spec(name)
+        plain_names = [model_name(name) for _, name in outside]
+        for (connection, spec), name in zip(outside.values(), plain_names):
+            if name in tools or name in RESERVED_NAMES or plain_names.count(name) > 1:
+                name = model_name(f"{connection.name}_{spec.name}")
+            while name in tools:
+                name = f"{name[:56]}_{len(tools)}"
+            tools[name] = _Tool(attrs.evolve(spec, name=name), partial(self._run_server_tool, connection, spec.name))
+        return tools
+
+    async def _run_context_tool(self, name: str, arguments: Mapping[str, Any]) -> Any:
+        method = getattr(ContextTools(self._attempt.view, may_unpickle=True), name)
+        return await self._attempt.services.threads.run(
+            partial(method, **context_tools.signature(name).convert(arguments))
+        )
+
+    async def _run_python_tool(self, tool: PythonTool, arguments: Mapping[str, Any]) -> Any:
+        # On Dask a tool could wait for the very place that its caller holds, so it gets a process here.
+        where: Any = "local" if self._attempt.policy.isolation == "local" else "process"
+        return await calling.call(
+            self._attempt, tool.function, tool.signature.convert(arguments), where, is_agent=False
+        )
+
+    @staticmethod
+    async def _run_server_tool(connection: servers.Connection, name: str, arguments: Mapping[str, Any]) -> str:
+        return (await connection.call(name, arguments)).text
+
+    async def _run_page_tool(self, arguments: Mapping[str, Any]) -> str:
+        number = int(arguments["result"])
+        if not 0 <= number < len(self._long_results):
+            raise TricobblerError("that result is no longer held; call its tool again")
+        again = f"call {_PAGE_TOOL.name} for result={number}"
+        return context_tools.page(self._long_results[number], int(arguments["offset"]), again)
+
+    async def list_tools(self) -> Sequence[ToolSpec]:
+        """The tools on offer. Raises AttemptFailed if a server cannot be started."""
+        return [tool.spec for tool in (await self._all()).values()]
+
+    async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply:
+        """Call one tool."""
+        replies: list[ToolReply] = []
+        await self.call_all([(name, arguments)], lambda _, reply: replies.append(reply))
+        return replies[0]
+
+    async def call_all(self, calls: Sequence[Call], on_reply: Callable[[int, ToolReply], None]) -> None:
+        """Run the calls at once, the `spawn_worker` ones as one batch. `on_reply` gets each index as it is answered."""
+        tools, began = await self._all(), time.time()
+        spawns: list[int] = []
+
+        def answer(index: int, reply: ToolReply) -> None:
+            name = calls[index][0] if calls[index][0] in tools else "(unknown)"
+            self._attempt.write_log(
+                f"tool {name}: {'failed' if reply.is_error else 'done'}, {len(reply.text)} characters"
+            )
+            details = {"tool": name, "start_time": began, "duration": time.time() - began, "failed": reply.is_error}
+            self._attempt.emit("tool.finished", details)
+            on_reply(index, reply)
+
+        async def run_one(index: int, tool: _Tool) -> None:
+            answer(index, await self._reply(tool, calls[index][1]))
+
+        async def run_batch() -> None:
+            outcomes = await self._attempt.ask_async("spawn", [spawn_tool.work(calls[index][1]) for index in spawns])
+            for index, outcome in zip(spawns, outcomes):
+                answer(index, await self._paged(spawn_tool.reply(outcome)))
+
+        async with anyio.create_task_group() as tasks:
+            for index, (name, arguments) in enumerate(calls):
+                if (tool := tools.get(name)) is None:
+                    answer(index, ToolReply(f"Error: there is no tool {quote(name)}; {suggest(name, tools)}", True))
+                elif problem := argument_problem(tool.spec, arguments):
+                    answer(index, ToolReply(f"Error: {problem}", True))
+                elif tool.run is None:
+                    spawns.append(index)
+                else:
+                    tasks.start_soon(run_one, index, tool)
+            if spawns:
+                tasks.start_soon(run_batch)
+
+    async def _reply(self, tool: _Tool, arguments: Mapping[str, Any]) -> ToolReply:
+        assert tool.run is not None
+        try:
+            reply = ToolReply(as_text(await tool.run(arguments), limits.TOOL_RESULT_CHARACTERS + 1))
+        except BaseException as error:
+            if anyio.current_effective_deadline() == -math.inf:
+                raise
+            reply = ToolReply(error_text(error), True)
+        return reply if tool.pages_itself else await self._paged(reply)
+
+    async def _paged(self, reply: ToolReply) -> ToolReply:
+        if len(reply.text) <= limits.PAGE_CHARACTERS:
+            return reply
+        if len(reply.text) > limits.TOOL_RESULT_CHARACTERS:
+            return ToolReply(error_text(servers.too_large("the tool")), True)
+        (await self._all())[_PAGE_TOOL.name] = _Tool(_PAGE_TOOL, self._run_page_tool, pages_itself=True)
+        self._long_results.append(reply.text)
+        return ToolReply(
+            await self._run_page_tool({"result": len(self._long_results) - 1, "offset": 0}), reply.is_error
+        )
+
+    async def count_as_made(self, calls: Sequence[Call]) -> None:
+        """These calls were answered before a crash. The workers among them still count as spawned."""
+        if self._attempt.spawner is not None and (tool := (await self._all()).get(spawn_tool.NAME)):
+            made = [arguments for name, arguments in calls if name == spawn_tool.NAME]
+            self._attempt.spawner.count_as_spawned(
+                [spawn_tool.work(each) for each in made if not argument_problem(tool.spec, each)]
+            )
