@@ -1,0 +1,45 @@
+"""The command line. It shows and commands, through the public API and the store's reader."""
+
+import sys
+
+import click
+
+from tricobbler._base.version import __version__
+from tricobbler._cli import authoring, inspecting, running
+
+_EPILOG = """\b
+Examples:
+  tricobbler init && tricobbler run
+  tricobbler run review.yaml -p path=src
+  tricobbler status
+  tricobbler resume --dry-run
+
+RUN is a run's folder or its id. Leave it out for the latest run.
+
+Exit codes: 0 succeeded; 1 partial or failed; 2 bad usage or manifest; 3 waiting, suspended or stopped by --until;
+130 interrupted.
+"""
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[*authoring.COMMANDS[:-1], *running.COMMANDS, *inspecting.COMMANDS, authoring.COMMANDS[-1]],
+    epilog=_EPILOG,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="tricobbler")
+def cli() -> None:
+    """Run multi-agent workflows from a YAML manifest."""
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli()

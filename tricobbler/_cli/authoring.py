@@ -1,0 +1,172 @@
+"""The commands for writing a workflow: init, validate, plan and schema."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tricobbler._base.errors import UsageError
+from tricobbler._base.text import count, listing, span
+from tricobbler._cli import common
+from tricobbler._cli.common import Output, command
+from tricobbler._manifest import scope
+from tricobbler._manifest.graph import Graph
+from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.structure import schema_text
+from tricobbler._runtime.view import has_right
+from tricobbler._scheduler.scheduler import Scheduler
+
+
+@command("init\ninit my-workflow")
+@click.argument("folder", default=".")
+def init(out: Output, folder: str) -> None:
+    """Write a starter workflow that runs at once. Nothing is overwritten."""
+    starter, target = Path(__file__).with_name("starter"), Path(folder)
+    texts = {target / name: (starter / name).read_text("utf-8") for name in (common.DEFAULT_MANIFEST, "agents.py")}
+    texts[target / "manifest.schema.json"] = schema_text()
+    if taken := [str(path) for path in texts if path.exists() or path.is_symlink()]:
+        raise UsageError(f"{listing(taken)} would be overwritten, so nothing was written; name another folder")
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        for path, text in texts.items():
+            with path.open("x", encoding="utf-8") as file:
+                file.write(text)
+            out.print(f"wrote {path}")
+    except OSError as error:
+        raise UsageError(f"cannot write in {target} ({error.strerror}); name another folder") from None
+    out.print("Next: ", (common.command_line("run", None, str(target / common.DEFAULT_MANIFEST)), "bold"))
+    out.json({"files": list(texts)})
+
+
+@command("validate review.yaml\nvalidate review.yaml --static")
+@common.manifest_argument
+@common.parameter_option
+@click.option("--static", is_flag=True, help="Check only the file: import no agent and read no environment variable.")
+def validate(out: Output, manifest: str, parameters: tuple[str, ...], static: bool) -> None:
+    """List every mistake in a workflow. No agent runs."""
+    workflow = Manifest.read(manifest)
+    values = common.read_parameters(parameters, workflow.master.parameters)
+    if not static:
+        Scheduler(workflow, parameters=values).validate()
+    size = f"{count(len(workflow.states), 'state')} in {count(len(workflow._graph.groups), 'group')}"
+    out.print(f"{manifest}: ", ("valid", "green"), f", {size}")
+    out.json({"valid": True, "problems": [], "workflow": workflow.master.name, "states": len(workflow.states)})
+
+
+@command("plan review.yaml\nplan review.yaml --mermaid")
+@common.manifest_argument
+@click.option("--mermaid", is_flag=True, help="Print a Mermaid flowchart.")
+def plan(out: Output, manifest: str, mermaid: bool) -> None:
+    """Show the groups, the dependencies and who may read what. Nothing runs."""
+    workflow = Manifest.read(manifest)
+    graph = workflow._graph
+    groups = [
+        {
+            "stage": graph.states[names[0]].stage,
+            "priority": graph.states[names[0]].priority,
+            "states": [_entry(graph, graph.states[name]) for name in names],
+        }
+        for names in graph.groups
+    ]
+    out.json({"workflow": workflow.master.name, "groups": groups} | ({"mermaid": _mermaid(graph)} if mermaid else {}))
+    if mermaid:
+        return out.print(_mermaid(graph))
+    out.print((workflow.master.name, "bold"), f" {workflow.master.version}: {count(len(workflow.states), 'state')}")
+    for number, names in enumerate(graph.groups):
+        first = graph.states[names[0]]
+        out.print("\n", (f"Group {number + 1}", "bold"), f"  stage {first.stage}, priority {first.priority}")
+        for name in names:
+            policy = graph.states[name]
+            out.print("  ", (name, "cyan"), (f"  {', '.join(_traits(workflow, policy))}", "dim"))
+            for label, text in _facts(graph, policy):
+                out.print((f"    {label:<11}", "dim"), text)
+    return None
+
+
+def _contents(policy: StatePolicy) -> list[str] | str:
+    if policy.accessibility == "all":
+        return "all"
+    return list(dict.fromkeys(source.state for source in scope.granted(policy).values()))
+
+
+def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
+    route = policy.on_failure and {
+        "state": policy.on_failure,
+        "kind": "repair" if policy.name in graph.repairs else "handler",
+    }
+    return {
+        "name": policy.name,
+        "agent_id": None if policy.wait is not None else policy.agent_id,
+        "depends_on": graph.needs[policy.name],
+        "accessibility": policy.accessibility,
+        "may_read": {"logs": has_right(policy, "logs"), "contents": _contents(policy)},
+        "critical": policy.critical,
+        "final": policy.final,
+        "on_failure": route,
+    }
+
+
+def _traits(workflow: Manifest, policy: StatePolicy) -> list[str]:
+    kind = workflow.agents.get(policy.agent_id, {}).get("type", "Python")
+    traits = ["a person answers" if policy.wait is not None else f"{kind} agent {policy.agent_id}"]
+    traits += [key for key in ("critical", "final") if getattr(policy, key)]
+    traits += [policy.isolation] * (policy.isolation != "local")
+    traits += [f"timeout {span(policy.timeout)}"] if policy.timeout else []
+    return traits + [f"max_retry {policy.max_retry}"] * bool(policy.max_retry)
+
+
+def _facts(graph: Graph, policy: StatePolicy) -> list[tuple[str, str]]:
+    needs = [each.state + " (optional)" * each.optional for each in policy.depends_on.values()]
+    contents = _contents(policy)
+    reads = "nothing, as no state comes before it" if has_right(policy, "logs") else "nothing"
+    if has_right(policy, "logs") and (graph.group_of[policy.name] or needs):
+        reads = "logs of the states before it"
+        reads += (
+            ", and all their contents"
+            if contents == "all"
+            else f"; contents of {', '.join(contents)}"
+            if contents
+            else ""
+        )
+    route = "repair from" if policy.name in graph.repairs else "hand over to"
+    facts = {
+        "needs": ", ".join(dict.fromkeys(needs)),
+        "when": policy.when,
+        "for each": policy.for_each and str(policy.for_each),
+        "workers": policy.workers and ", ".join(policy.workers["agents"]),
+        "tools": ", ".join(policy.resources.get("tools", ())),
+        "on failure": policy.on_failure and f"{route} {policy.on_failure}",
+        "may read": reads,
+    }
+    return [(label, str(text)) for label, text in facts.items() if text]
+
+
+def _mermaid(graph: Graph) -> str:
+    def label(text: str) -> str:  # Only letters, digits and spaces can never be Mermaid's syntax, or HTML.
+        return '"' + "".join(each if each.isalnum() or each == " " else f"#{ord(each)};" for each in text) + '"'
+
+    ids = {name: f"s{number}" for number, name in enumerate(graph.order)}
+    lines = ["flowchart TD"]
+    for number, names in enumerate(graph.groups):
+        first = graph.states[names[0]]
+        lines.append(f"  subgraph g{number}[{label(f'{first.stage} priority {first.priority}')}]")
+        lines += [*(f"    {ids[name]}[{label(name)}]" for name in names), "  end"]
+    lines += [f"  g{number} ==> g{number + 1}" for number in range(len(graph.groups) - 1)]
+    for name, policy in graph.states.items():
+        arrows = {each.state: "-.->" if each.optional else "-->" for each in policy.depends_on.values()}
+        lines += [f"  {ids[source]} {arrow} {ids[name]}" for source, arrow in arrows.items()]
+        if policy.on_failure is not None:
+            lines.append(f"  {ids[name]} -. on failure .-> {ids[policy.on_failure]}")
+    return "\n".join(lines)
+
+
+@command("schema > manifest.schema.json")
+def schema(out: Output) -> None:
+    """Print the manifest's JSON Schema, for editors."""
+    out.print(schema_text().rstrip())
+    out.json(json.loads(schema_text()))
+
+
+COMMANDS = (init, validate, plan, schema)

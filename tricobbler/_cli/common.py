@@ -1,0 +1,174 @@
+"""What the commands share: their options, their output, and errors without tracebacks."""
+
+import functools
+import json
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+import click
+from rich.text import Text
+
+from tricobbler._base.errors import ManifestError, StoreError, TricobblerError, UsageError
+from tricobbler._base.plain import as_json_data, thaw
+from tricobbler._base.text import count, quote, suggest
+from tricobbler._manifest import yaml_reader
+from tricobbler._manifest.problems import Problems
+from tricobbler._manifest.structure import conform
+from tricobbler._observe.terminal import line, make_console, write
+from tricobbler._store import layout
+from tricobbler._store.context import AgentContext
+
+INTERRUPTED = 130
+DEFAULT_MANIFEST = "workflow.yaml"
+
+manifest_argument = click.argument("manifest", default=DEFAULT_MANIFEST)
+run_argument = click.argument("run", required=False)
+store_option = click.option(
+    "--store", metavar="DIR", default=layout.DEFAULT_STORE, show_default=True, help="The folder that holds the runs."
+)
+parameter_option = click.option(
+    "-p", "--parameter", "parameters", metavar="KEY=VALUE", multiple=True, help="Set a parameter. VALUE is YAML."
+)
+
+
+class Output:
+    """A command's stdout and stderr. Everything but JSON has its control characters spelled out."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json = as_json
+        self._stdout = make_console(_reserve_stdout() if as_json else sys.stdout)
+        self.stderr = make_console(sys.stderr)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the reader of stdout has left."""
+        return self._stdout.quiet
+
+    def print(self, *parts: str | tuple[str, str]) -> None:
+        """A line on stdout, unless that is reserved for JSON."""
+        if not self.as_json:
+            write(self._stdout, line(*parts))
+
+    def note(self, *parts: str | tuple[str, str]) -> None:
+        """A line on stderr."""
+        write(self.stderr, line(*parts))
+
+    def json(self, document: Any) -> None:
+        """The command's one JSON document, if it was asked for."""
+        if self.as_json:
+            write(self._stdout, Text(json.dumps(as_json_data(document), indent=2)))
+
+
+def _reserve_stdout() -> TextIO:
+    """Send all that agents print, from Python, C or a subprocess, to stderr. Returns the real stdout."""
+    real = sys.stdout
+    if real is sys.__stdout__:
+        real = open(os.dup(1), "w", encoding="utf-8")  # noqa: SIM115
+        os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return real
+
+
+def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int | None]], click.Command]:
+    """Make a command of a function that takes an `Output` and returns its exit code."""
+
+    def decorate(function: Callable[..., int | None]) -> click.Command:
+        @functools.wraps(function)
+        def run(as_json: bool = False, **options: Any) -> None:
+            out = Output(as_json)
+            try:
+                code = function(out, **options) or 0
+            except TricobblerError as error:
+                code = _complain(out, error)
+            except (KeyboardInterrupt, click.Abort):
+                out.json({"error": "interrupted"})
+                code = INTERRUPTED
+            sys.exit(code)
+
+        lines = "".join(f"\n  tricobbler {example.strip()}" for example in examples.strip().splitlines())
+        made = click.command(function.__name__.rstrip("_"), epilog=f"\b\nExamples:{lines}")(run)
+        if has_json:
+            made.params.append(
+                click.Option(["--json", "as_json"], is_flag=True, help="Put one JSON document on stdout.")
+            )
+        return made
+
+    return decorate
+
+
+def _complain(out: Output, error: TricobblerError) -> int:
+    if isinstance(error, ManifestError):
+        for problem in error.problems:
+            out.note(problem)
+        out.note((f"{count(len(error.problems), 'problem')}; nothing was run.", "red"))
+        out.json({"error": "the workflow has problems", "valid": False, "problems": error.problems})
+    else:
+        out.note(("error: ", "red"), str(error))
+        out.json({"error": str(error)})
+    return 1 if isinstance(error, StoreError) else 2
+
+
+def open_run(store: str, run: str | None) -> AgentContext:
+    """The run that RUN names."""
+    return AgentContext.open(layout.find_run(store, run))
+
+
+def short_path(path: str | Path) -> str:
+    """A path from the current folder, if it is inside it."""
+    relative = os.path.relpath(path)
+    return str(path) if relative.startswith("..") else relative
+
+
+def command_line(name: str, context: AgentContext | None = None, *more: str) -> str:
+    """A command that can be pasted into the shell that started this one."""
+    called = Path(sys.argv[0])
+    if called.name == "__main__.py":
+        words = [short_path(sys.executable), "-m", "tricobbler"]
+    elif called.name == "tricobbler" and shutil.which("tricobbler") != str(called):
+        words = [short_path(called) if "/" in short_path(called) else "./tricobbler"]
+    else:
+        words = ["tricobbler"]
+    words.append(name)
+    if context is not None:
+        is_default = context.run_dir.parent == Path(layout.DEFAULT_STORE).absolute()
+        words.append(context.run_id if is_default else short_path(context.run_dir))
+    return shlex.join([*words, *more])
+
+
+def read_value(text: str, subject: str, prefers_text: bool = False) -> Any:
+    """A value typed on the command line, as YAML 1.2. What was plainly meant as text stays text."""
+    is_structured = text.lstrip().startswith(("[", "{", '"', "'"))
+    try:
+        node, mistakes = yaml_reader.parse(text)
+    except yaml_reader.YamlError as error:
+        node, mistakes = None, [(error.position, str(error))]
+    if mistakes and is_structured:
+        raise UsageError(f"cannot read {subject}: {mistakes[0][1]}")
+    if mistakes or node is None:
+        return text
+    problems = Problems(subject=subject)
+    value = thaw(conform(node, None, problems))
+    problems.raise_any()
+    # `a #b` is no comment, and where text is expected `1.10` and `Note: x` are text.
+    has_lost_spelling = isinstance(value, dict) or (type(value) in (int, float) and str(value) != text.strip())
+    is_text = isinstance(value, str) or " #" in text or (prefers_text and has_lost_spelling)
+    return text if is_text and not is_structured else value
+
+
+def read_parameters(pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of `-p`. A key that the manifest does not declare is refused."""
+    values = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise UsageError(f"-p {quote(pair)} has no value; write -p KEY=VALUE")
+        if key not in declared:
+            fix = suggest(key, declared) if declared else "declare it under master.parameters"
+            raise UsageError(f"the workflow has no parameter {quote(key)}; {fix}")
+        values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
+    return values

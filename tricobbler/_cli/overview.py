@@ -1,0 +1,196 @@
+"""How a run stands and what to type next. `status` and the end of `run` and `resume` all show this."""
+
+import shlex
+from collections import Counter
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+import attrs
+from rich.cells import cell_len
+
+from tricobbler._base.text import count, one_line, span
+from tricobbler._cli.common import command_line, short_path
+from tricobbler._observe.terminal import badge
+from tricobbler._store import layout, signals
+from tricobbler._store.context import AgentContext
+
+Printer = Callable[..., None]
+_SETTLED = ("succeeded", "failed", "skipped")
+_MOST_ROWS = 40
+_MOST_DETAILED = 10
+
+
+def local_time(seconds: float) -> str:
+    """A moment, for people."""
+    return datetime.fromtimestamp(seconds).strftime("%Y-%m-%d %H:%M:%S")
+
+
+class Overview:
+    """One look at a run. It never unpickles."""
+
+    def __init__(self, context: AgentContext) -> None:
+        self.context, self.status = context, context.status
+        self.states, self.history = context.states, context._folder.history
+        self.counts = Counter(self.shown_status(name) for name in self.states)
+        self._open_group: list[str] = []
+        for name, entry in self.history.outline.items():
+            if self._open_group and self._group(name) != self._group(self._open_group[0]):
+                break
+            if self.states[entry["name"]].status not in _SETTLED:
+                self._open_group.append(name)
+
+    def _group(self, name: str) -> tuple[str, int]:
+        return self.history.outline[name]["stage"], self.history.outline[name]["priority"]
+
+    def shown_status(self, name: str) -> str:
+        """The state's status, except that nothing is running in a run that has crashed."""
+        status = self.states[name].status
+        return "interrupted" if status == "running" and self.status == "crashed" else status
+
+    def waits_for(self, name: str) -> list[str]:
+        """What a pending state waits for: its dependencies, or else the first states of the group that is open."""
+        if self.states[name].status != "pending":
+            return []
+        needs = self.history.outline[name].get("needs", ())
+        if unmet := [need for need in needs if need in self.states and self.states[need].status not in _SETTLED]:
+            return unmet
+        return self._open_group[:20] if self._group(name) != self._group(self._open_group[0]) else []
+
+    def log_path(self, name: str) -> str | None:
+        """The log that tells most about a state."""
+        execution_id = self.states[name].execution_id
+        return execution_id and self.context._folder.file(execution_id, layout.LOG)
+
+    def question(self, name: str) -> str | None:
+        """What a waiting state asks."""
+        return signals.read_question(self.context._folder, name) if self.states[name].status == "waiting" else None
+
+    def unanswered(self) -> list[str]:
+        """The waiting states that can still take an answer."""
+        folder = self.context._folder
+        waiting = (
+            name
+            for name, state in self.states.items()
+            if state.status == "waiting" and "wait" in self.history.outline[name]
+        )
+        return [
+            name for name in waiting if not signals.read_answer(folder, name) and not signals.is_overdue(folder, name)
+        ]
+
+    def next_commands(self) -> list[str]:
+        """What to type next."""
+        commands = [command_line("signal", self.context, name) + " ANSWER" for name in self.unanswered()[:3]]
+        if self.status == "running":
+            return commands or [command_line("logs", self.context, "--follow")]
+        if self.status == "succeeded":
+            return []
+        unsure = [
+            name for name, entry in self.history.outline.items() if "once" in entry and self.history.states[name].unsure
+        ]
+        return [
+            *commands,
+            command_line("resume", self.context) + "".join(f" --redo={shlex.quote(name)}" for name in unsure),
+        ]
+
+    def document(self) -> dict[str, Any]:
+        """The `--json` form."""
+        states = [
+            {"name": name, "stage": self.history.outline[name]["stage"]}
+            | attrs.asdict(state)
+            | {"waits_for": self.waits_for(name), "question": self.question(name), "log": self.log_path(name)}
+            for name, state in self.states.items()
+        ]
+        return {
+            "run_id": self.context.run_id,
+            "run_dir": self.context.run_dir,
+            "workflow": self.history.workflow,
+            "status": self.status,
+            "reason": self.history.reason,
+            "usage": self.context.usage,
+            "states": states,
+            "incomplete": self.context.list_incomplete(),
+            "next": self.next_commands(),
+        }
+
+    def print_headline(self, print: Printer) -> None:
+        """The run's status, why, and its totals."""
+        history, usage = self.history, self.context.usage
+        facts = [f"{number:,} {status}" for status, number in self.counts.most_common()]
+        if usage.requests:
+            tokens = (
+                "unknown"
+                if usage.total_tokens is None
+                else f"{'at least ' * bool(usage.unreported_requests)}{usage.total_tokens:,}"
+            )
+            facts.append(f"{tokens} tokens")
+        if history.owners and "ended" in (owner := history.owners[-1]):
+            facts.append(span(max(owner["ended"]["time"] - owner["time"], 0)))
+        print(
+            "Run ", (self.context.run_id, "bold"), " ", badge(self.status), f": {', '.join(facts) or 'no states yet'}"
+        )
+        if reason := "its process died before the end" if self.status == "crashed" else history.reason:
+            print(f"Reason: {reason}")
+
+    def print_states(self, print: Printer, everything: bool) -> None:
+        """A row for each state. A large run shows the ones that matter."""
+        names = list(self.states)
+        if len(names) > _MOST_ROWS and not everything:
+            rank = {"failed": 0, "running": 1, "waiting": 1, "cancelled": 2, "pending": 3, "skipped": 4}
+            telling = sorted(
+                (name for name in names if self.states[name].status in rank),
+                key=lambda name: rank[self.states[name].status],
+            )
+            chosen = set(telling[:_MOST_ROWS])
+            names = [name for name in names if name in chosen]
+        width = min(max(map(cell_len, names), default=0), 28)
+        for name in names:
+            print(
+                "  ",
+                badge(self.shown_status(name), 12),
+                name + " " * (width - cell_len(name)),
+                (f"  {self._note(name)}".rstrip(), "dim"),
+            )
+        if len(names) < len(self.states):
+            print((f"  and {len(self.states) - len(names):,} more; --all lists them", "dim"))
+
+    def _note(self, name: str) -> str:
+        state, record = self.states[name], self.history.states[name]
+        if waits := self.waits_for(name):
+            return "waits for " + one_line(", ".join(waits[:3]), 60) + ", ..." * (len(waits) > 3)
+        if state.status == "pending":
+            return "waits for its turn" if self.status == "running" else "ready"
+        if state.status == "waiting":
+            return "waits for an answer" if name in self.unanswered() else "resume the run to go on"
+        notes = [span(state.duration)] if state.duration is not None and state.status != "running" else []
+        if record.items is not None and record.parts and state.status != "skipped":
+            done = sum("/" not in key for key in record.parts.finished)
+            notes.append(f"{min(done, record.items):,}/{record.items:,} items")
+        elif state.attempts > 1:
+            notes.append(count(state.attempts, "attempt"))
+        return ", ".join([*notes, one_line(state.reason)] if state.reason else notes)
+
+    def print_details(self, print: Printer) -> None:
+        """Each failure with its reason and log, each open question, and the next command."""
+        telling = [
+            name
+            for name, state in self.states.items()
+            if state.error or self.shown_status(name) in ("waiting", "interrupted")
+        ]
+        for name in telling[:_MOST_DETAILED]:
+            state = self.states[name]
+            print(
+                "\n",
+                badge(self.shown_status(name)),
+                " ",
+                (name, "bold"),
+                f": {one_line(state.reason)}" if state.reason else "",
+            )
+            if text := self.question(name) or (state.error and one_line(str(state.error), 600)):
+                print("  " + text.strip().replace("\n", "\n  "))
+            if log := self.log_path(name):
+                print(("  log: ", "dim"), short_path(log))
+        if len(telling) > _MOST_DETAILED:
+            print(f"\nand {len(telling) - _MOST_DETAILED:,} more; see {command_line('report', self.context)}")
+        for number, text in enumerate(self.next_commands()):
+            print("\nNext: " if number == 0 else "Then: ", (text, "bold"))

@@ -1,0 +1,256 @@
+"""The commands that move a run on: run, resume and signal."""
+
+import json
+import logging
+import os
+import signal as signals
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import attrs
+import click
+
+from tricobbler._base.errors import UsageError
+from tricobbler._base.plain import as_json_data
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.text import count
+from tricobbler._cli import common
+from tricobbler._cli.common import Output, command
+from tricobbler._cli.overview import Overview
+from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.user_schema import mismatch
+from tricobbler._observe import show_progress, trace
+from tricobbler._scheduler.result import RunResult
+from tricobbler._scheduler.scheduler import Scheduler
+from tricobbler._store import layout
+from tricobbler._store.context import AgentContext
+
+_EXIT_CODES = {"succeeded": 0, "partial": 1, "failed": 1, "waiting": 3, "suspended": 3, "stopped": 3}
+_LONGEST_RESULT = 100_000
+_WORDS = {"y": True, "yes": True, "n": False, "no": False}
+
+
+def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    for option in (
+        click.option(
+            "--trace", "tracing", is_flag=True, help="Make OpenTelemetry spans with the global tracer provider."
+        ),
+        click.option("--no-input", is_flag=True, help="Never ask a wait state's question on the terminal."),
+        click.option("-q", "--quiet", is_flag=True, help="Show no progress, and no summary if the run succeeds."),
+        click.option("--max-concurrency", type=click.IntRange(1), metavar="N", help="The most attempts at once."),
+        click.option("--until", metavar="NAME", help="Stop after this stage, or after this state's group."),
+        common.parameter_option,
+        common.store_option,
+    ):
+        function = option(function)
+    return function
+
+
+@command("run review.yaml\nrun review.yaml -p path=src -p 'skip=[tests, docs]'\nrun review.yaml --until triage")
+@common.manifest_argument
+@click.option("--run-id", metavar="ID", help="Name the run. By default its id is made from the time.")
+@_run_options
+def run(
+    out: Output,
+    manifest: str,
+    run_id: str | None,
+    store: str,
+    parameters: tuple[str, ...],
+    until: str | None,
+    max_concurrency: int | None,
+    **showing: bool,
+) -> int:
+    """Run a workflow. MANIFEST defaults to workflow.yaml.
+
+    The last state's result goes to stdout; progress and the summary go to stderr.
+    """
+    workflow = Manifest.read(manifest)
+    values = common.read_parameters(parameters, workflow.master.parameters)
+    scheduler = Scheduler(workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency)
+    return _carry_out(out, scheduler, lambda: scheduler.start(until), lambda: scheduler.resume(until=until), **showing)
+
+
+@command("resume\nresume --dry-run\nresume nightly --redo summary")
+@common.run_argument
+@click.option("--redo", metavar="STATE", multiple=True, help="Run this state again, and all that rests on it.")
+@click.option("--keep-finished", is_flag=True, help="Reuse results even where the code or the prompts changed.")
+@click.option("--dry-run", is_flag=True, help="List what would run and why, and change nothing.")
+@click.option("--manifest", metavar="FILE", help="Use this manifest, if the run's own has moved.")
+@_run_options
+def resume(
+    out: Output,
+    run: str | None,
+    redo: tuple[str, ...],
+    keep_finished: bool,
+    dry_run: bool,
+    manifest: str | None,
+    store: str,
+    parameters: tuple[str, ...],
+    until: str | None,
+    max_concurrency: int | None,
+    **showing: bool,
+) -> int:
+    """Run what is unfinished or has changed. The manifest is read again."""
+    context = common.open_run(store, run)
+    workflow = Manifest.read(manifest) if manifest else _manifest_of(out, context)
+    values = common.read_parameters(parameters, {**context._folder.history.parameters, **workflow.master.parameters})
+    place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
+    scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, **place)
+    if not dry_run:
+        go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until)
+        return _carry_out(out, scheduler, partial(go_on, redo), go_on, **showing)
+    runs = scheduler.explain_resume(redo, keep_finished)
+    for name, why in runs.items():
+        out.print((name, "cyan"), f": {why}")
+    out.print(f"{count(len(runs), 'state')} would run, and {len(workflow.states) - len(runs):,} would be kept.")
+    out.json({"run_id": context.run_id, "would_run": [{"state": name, "reason": why} for name, why in runs.items()]})
+    return 0
+
+
+def _manifest_of(out: Output, context: AgentContext) -> Manifest:
+    if path := context._origin("manifest"):
+        return Manifest.read(common.short_path(path))
+    out.note("The run has no manifest file to read again, so its own copy is used; --manifest names another.")
+    copy = Manifest.read(context.run_dir / layout.MANIFEST)
+    return attrs.evolve(copy, _folder=context._origin("folder") or copy._folder)
+
+
+@contextmanager
+def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM stops the run. The second exits at once, and the keepers end any children."""
+    received: list[int] = []
+
+    def handle(number: int, _frame: object) -> None:
+        if received:
+            os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # The live display had hidden the cursor.
+            os._exit(common.INTERRUPTED)
+        received.append(number)
+        scheduler.stop()
+
+    def stop_if_asked(_: object) -> None:  # For a signal that came before there was a run to stop.
+        if received:
+            scheduler.stop()
+
+    scheduler.on("run.started", stop_if_asked)
+    previous = {number: signals.signal(number, handle) for number in (signals.SIGINT, signals.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signals.signal(number, handler)
+
+
+def _carry_out(
+    out: Output,
+    scheduler: Scheduler,
+    begin: Callable[[], RunResult],
+    go_on: Callable[[], RunResult],
+    quiet: bool,
+    no_input: bool,
+    tracing: bool,
+) -> int:
+    logger = logging.getLogger("tricobbler")
+    logger.propagate = False  # The display and the summary say it all, whatever logging an agent has set up.
+    logger.addHandler(logging.NullHandler())
+    if not quiet:
+        show_progress(scheduler)
+    if tracing:
+        trace(scheduler)
+    may_ask = not (no_input or out.as_json) and sys.stdin is not None and sys.stdin.isatty() and out.stderr.is_terminal
+    while True:
+        with _stopping_on_signals(scheduler) as interruptions:
+            result = begin()
+        overview = Overview(AgentContext(result._folder))
+        if interruptions or result.status != "waiting" or not may_ask or not _ask(out, overview):
+            break
+        begin = go_on
+    if result.status in ("succeeded", "partial") and not out.as_json:
+        _print_last_result(out, result, overview)
+    if not quiet or result.status != "succeeded":
+        out.note()
+        overview.print_headline(out.note)
+        overview.print_details(out.note)
+    if out.as_json:
+        out.json(overview.document())
+    return common.INTERRUPTED if interruptions and result.status == "stopped" else _EXIT_CODES[result.status]
+
+
+def format_result(value: Any) -> str:
+    """A result for people: text as it is, and anything else as indented JSON."""
+    try:
+        text = value if isinstance(value, str) else json.dumps(as_json_data(value), indent=2, ensure_ascii=False)
+    except (RecursionError, ValueError):
+        text = f"(a {type(value).__name__} that cannot be printed)"
+    return Secrets().mask(text).removesuffix("\n")
+
+
+def _print_last_result(out: Output, result: RunResult, overview: Overview) -> None:
+    # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
+    states = (overview.history.states[name] for name in reversed(overview.history.outline))
+    last = next((state for state in states if state.cause in (None, "failure", "answer")), None)
+    if last is None or last.result is None:
+        return
+    texts = result._folder.texts(last.result)
+    if last.result.size > _LONGEST_RESULT or texts["is_cut"]:
+        out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, last.name))
+    elif (value := result.results[last.name]) is not None:
+        if out.stderr.is_terminal:
+            out.note()
+        out.print(format_result(value))
+
+
+def _ask(out: Output, overview: Overview) -> bool:
+    """Ask each open question. Says whether any was answered."""
+    has_answered = False
+    for name in overview.unanswered():
+        out.note("\n", (name, "bold"), " asks:\n", (overview.question(name) or "").rstrip())
+        if schema := overview.history.outline[name]["wait"].get("schema"):
+            out.note((f"The answer must fit {json.dumps(schema, ensure_ascii=False)}", "dim"))
+        while True:
+            click.echo("Answer (leave empty to answer later): ", nl=False, err=True)
+            if not (text := sys.stdin.readline().strip()):
+                break
+            try:
+                _answer(overview.context, name, text)
+            except UsageError as error:
+                out.note(("error: ", "red"), str(error))
+            else:
+                has_answered = True
+                break
+    return has_answered
+
+
+def _answer(context: AgentContext, state: str, text: str) -> Any:
+    schema = context._folder.refresh().outline.get(state, {}).get("wait", {}).get("schema", {})
+    # The schema settles what `yes` or `42` means.
+    readings = [
+        common.read_value(text, "the answer"),
+        *([_WORDS[text.lower()]] if text.lower() in _WORDS else []),
+        text,
+    ]
+    value = next((each for each in readings if mismatch(schema, each) is None), readings[0])
+    context.signal(state, value)
+    return value
+
+
+@command("""signal approve yes\nsignal nightly approve '{ok: true, note: "ship it"}'""")
+@click.argument("words", metavar="[RUN] STATE VALUE", nargs=-1)
+@common.store_option
+def signal(out: Output, words: tuple[str, ...], store: str) -> None:
+    """Answer a wait state. VALUE is YAML."""
+    if len(words) not in (2, 3):
+        raise UsageError("signal takes [RUN] STATE VALUE; put a value that has spaces in quotes")
+    context = common.open_run(store, words[0] if len(words) == 3 else None)
+    value = _answer(context, words[-2], words[-1])
+    following = [] if context.status == "running" else [common.command_line("resume", context)]
+    out.print(
+        "The answer is stored. ", *(("Next: ", (following[0], "bold")) if following else ("The run will take it up.",))
+    )
+    out.json({"run_id": context.run_id, "state": words[-2], "value": value, "next": following})
+
+
+signal.context_settings["ignore_unknown_options"] = True  # So that -5 is a value.
+COMMANDS = (run, resume, signal)

@@ -1,0 +1,178 @@
+"""The progress display: a few live lines on a terminal, and one plain line for each outcome elsewhere."""
+
+import logging
+import sys
+import threading
+import time
+from collections import Counter
+from itertools import islice
+from typing import Any, TextIO
+
+import attrs
+from rich.cells import cell_len, set_cell_size
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from tricobbler._base.text import count, one_line, span
+from tricobbler._observe.terminal import badge, line, make_console, write
+from tricobbler._scheduler.events import Event
+
+_MOST_ROWS = 10
+_MOST_STATES_LISTED = 60
+"""On a terminal, a larger run lists only what went wrong."""
+_BAR_CELLS = 20
+
+
+@attrs.define
+class _Row:
+    """A state with attempts running."""
+
+    since: float
+    attempt: int = 0
+    running: int = 0
+    workers: int = 0
+    items: int | None = None
+    done: int = 0
+    failed: set[int] = attrs.Factory(set)
+
+
+class Progress(logging.Handler):
+    """An event handler. While a run lasts it also takes the library's warnings, so that they do not tear the display."""
+
+    def __init__(self, file: TextIO | None) -> None:
+        super().__init__(logging.WARNING)
+        self._file = file
+        self._changing = threading.Lock()
+        self._live: Live | None = None
+
+    def __call__(self, event: Event) -> None:
+        if event.type == "run.started":
+            self._begin(event)
+        elif event.type == "run.finished":
+            logging.getLogger("tricobbler").removeHandler(self)
+            if self._live:
+                self._live.stop()
+        else:
+            with self._changing:
+                news = self._take(event)
+            if news:
+                self._print(news)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "run_id", None) == self._run_id:
+            self._print(line(("warning".ljust(10), "yellow"), one_line(record.getMessage(), 1000)))
+
+    def _print(self, text: Text) -> None:
+        write(self._console, text)
+
+    def _begin(self, event: Event) -> None:
+        details = event.details
+        self._console = console = make_console(self._file or sys.stderr)
+        self._workflow, self._run_id, self._stage = details["workflow"], details["run_id"], ""
+        self._began, self._tokens = time.monotonic(), 0
+        self._statuses: dict[str, str] = dict(details["states"])
+        self._counts = Counter(self._statuses.values())
+        self._rows: dict[str, _Row] = {}
+        self._live = None
+        kept = f", {self._counts['succeeded']:,} already done" if details["resumed"] else ""
+        verb = "Resuming " if details["resumed"] else "Running "
+        self._print(
+            line(verb, (self._workflow, "bold"), f" as {self._run_id}: {count(len(self._statuses), 'state')}{kept}")
+        )
+        logging.getLogger("tricobbler").addHandler(self)
+        if console.is_terminal and not console.is_dumb_terminal:
+            # Agents' prints pass through the display only if they were going to the terminal anyway.
+            redirects: dict[str, Any] = {"redirect_stdout": sys.stdout.isatty(), "redirect_stderr": sys.stderr.isatty()}
+            self._live = Live(
+                console=console, get_renderable=self._render, refresh_per_second=8, transient=True, **redirects
+            )
+            self._live.start(refresh=True)
+
+    def _mark(self, state: str, status: str) -> None:
+        self._counts[self._statuses[state]] -= 1
+        self._counts[status] += 1
+        self._statuses[state] = status
+
+    def _take(self, event: Event) -> Text | None:
+        state, details = event.state or "", event.details
+        if event.type == "model.finished":
+            self._tokens += details.get("prompt_tokens", 0) + details.get("completion_tokens", 0)
+        elif event.type == "attempt.started":
+            self._stage = details["stage"]
+            if details["role"] != "worker":
+                self._mark(state, "running")
+                row = self._rows.setdefault(state, _Row(time.monotonic()))
+                row.running += 1
+                if details["item"] is not None:
+                    row.done = row.done if row.items else details["items_reused"]
+                    row.items = details["items"]
+                    row.failed.discard(details["item"])
+                elif details["role"] != "gather":
+                    row.since, row.attempt = time.monotonic(), details["attempt"]
+            elif state in self._rows:
+                self._rows[state].workers += 1
+        elif event.type == "attempt.finished" and state in self._rows:
+            row = self._rows[state]
+            row.workers -= details["role"] == "worker"
+            row.running -= details["role"] != "worker"
+            if details["item"] is not None and details["error"]:
+                row.failed.add(details["item"])
+            elif details["item"] is not None:
+                row.done += details["status"] == "succeeded"
+        elif event.type == "state.settled":
+            return self._settled(state, event)
+        return None
+
+    def _settled(self, state: str, event: Event) -> Text | None:
+        status, row = event.details["status"], self._rows.pop(state, None)
+        self._mark(state, status)
+        if self._live and len(self._statuses) > _MOST_STATES_LISTED and status != "failed":
+            return None
+        notes = [span(time.monotonic() - row.since)] if row else []
+        notes += [count(row.items, "item")] if row and row.items else []
+        notes += [one_line(event.details["reason"])] if event.details["reason"] else []
+        return line(badge(status, 10), state, (f"  {', '.join(notes)}" if notes else "", "dim"))
+
+    def _render(self) -> Group:
+        now, room = time.monotonic(), max(min(_MOST_ROWS, self._console.height - 4), 1)
+        with self._changing:
+            settled = sum(self._counts[status] for status in ("succeeded", "failed", "skipped", "cancelled"))
+            facts = [f"stage {self._stage}"] * bool(self._stage) + [f"{settled:,}/{len(self._statuses):,} states"]
+            facts += [f"{self._tokens:,} tokens"] * bool(self._tokens) + [
+                span(int(now - self._began) or now - self._began)
+            ]
+            failed = f"  {self._counts['failed']:,} failed" if self._counts["failed"] else ""
+            shown = list(islice(self._rows.items(), room))
+            width = min(max((cell_len(name) for name, _ in shown), default=0), 24)
+            lines = [
+                line(
+                    (_fit(self._workflow, min(cell_len(self._workflow), 20)), "bold"),
+                    "  ",
+                    "  ".join(facts),
+                    (failed, "red"),
+                )
+            ]
+            lines += [self._row(_fit(name, width), row, now) for name, row in shown]
+            if len(self._rows) > room:
+                lines.append(line((f"  and {len(self._rows) - room:,} more running", "dim")))
+        for each in lines:
+            each.truncate(self._console.width - 1, overflow="crop")
+        return Group(*lines)
+
+    def _row(self, name: str, row: _Row, now: float) -> Text:
+        text = line("  ", (name, "cyan"), f" {span(round(now - row.since, 1)):>7}")
+        if row.items:
+            full, empty = "━─" if self._console.encoding.startswith("utf") else "#-"
+            filled = _BAR_CELLS * min(row.done + len(row.failed), row.items) // row.items
+            text += line(
+                "  ", (full * filled, "green"), (empty * (_BAR_CELLS - filled), "dim"), f" {row.done:,}/{row.items:,}"
+            )
+            text += line((f" {len(row.failed):,} failed" if row.failed else "", "red"))
+        else:
+            text += line((f"  attempt {row.attempt}" + ("" if row.running else " failed, to be tried again"), "dim"))
+        return text + line((f"  {count(row.workers, 'worker')}" if row.workers else "", "dim"))
+
+
+def _fit(text: str, width: int) -> str:
+    return set_cell_size(text, width) if cell_len(text) <= width else set_cell_size(text, width - 2) + ".."

@@ -1,0 +1,67 @@
+"""Working out what a state leaves to run time: its condition, its list and its question."""
+
+from collections import Counter
+from collections.abc import ItemsView, KeysView, Mapping, Sequence, ValuesView
+from typing import Any
+
+import attrs
+
+from tricobbler._base import limits
+from tricobbler._base.plain import digest, thaw
+from tricobbler._manifest import scope, templates
+from tricobbler._manifest.policies import StatePolicy
+from tricobbler._runtime.failures import failure
+from tricobbler._runtime.inputs import Inputs
+
+
+@attrs.define
+class Evaluation:
+    """`keys` has a key for each of `items` that depends on its value and not on its position."""
+
+    go: bool = True
+    items: Sequence[Any] = ()
+    keys: list[str] | None = None
+    question: str = ""
+
+
+def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: list[Any]) -> Evaluation:
+    """Loads inputs and renders, so call it in a thread."""
+    settings = {"feedback": feedback} | scope.settings(policy, parameters)
+
+    def value_of(template: templates.Template) -> Any:
+        names = template.names
+        return template.render({name: thaw(settings[name]) for name in names if name in settings} | inputs.load(names))
+
+    if policy.when is not None and not value_of(templates.expression(policy.when)):
+        return Evaluation(go=False)
+    if policy.wait is not None:
+        prompt = policy.wait.get("prompt")
+        return Evaluation(question=policy.description if prompt is None else value_of(templates.template(prompt)))
+    if policy.for_each is None:
+        return Evaluation()
+    listed = (
+        value_of(templates.expression(policy.for_each)) if isinstance(policy.for_each, str) else thaw(policy.for_each)
+    )
+    items = _as_list(listed)
+    seen: Counter[str] = Counter()
+    keys = []
+    for key in map(digest, items):
+        keys.append(f"{key}#{seen[key]}" if seen[key] else key)
+        seen[key] += 1
+    return Evaluation(items=items, keys=keys)
+
+
+def _as_list(value: Any) -> Sequence[Any]:
+    if not isinstance(value, list | tuple | range | KeysView | ValuesView | ItemsView):
+        what, fix = f"a {type(value).__name__}", "make it a list"
+        if isinstance(value, str):
+            what, fix = "a string", "split it, as in text.splitlines(), or have its state return a list"
+        elif isinstance(value, Mapping):
+            what, fix = "a mapping", "name the list inside it, as in plan.files, or use .keys() or .values()"
+        elif value is None:
+            what, fix = "None", "write `name or []` for an optional input"
+        raise failure("exception", "TypeError", f"for_each needs a list, and got {what}; {fix}", "prompt_issue")
+    if len(value) > limits.ITEMS:
+        message = f"for_each got {len(value):,} items, and the limit is {limits.ITEMS:,}; give each attempt a batch"
+        raise failure("exception", "ValueError", message, "prompt_issue")
+    return list(value)

@@ -1,0 +1,195 @@
+"""`Scheduler`: the front door."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tricobbler._agents.base import BaseAgent
+from tricobbler._base.errors import UsageError
+from tricobbler._base.plain import thaw
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.text import nearest, quote, suggest
+from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.problems import Problems
+from tricobbler._manifest.structure import conform, shape
+from tricobbler._scheduler import events, resuming
+from tricobbler._scheduler.blocking import run_blocking
+from tricobbler._scheduler.events import Event
+from tricobbler._scheduler.result import RunResult
+from tricobbler._scheduler.run import Run, StopRequest
+from tricobbler._scheduler.workflow import Workflow, as_agents, by_name
+from tricobbler._store import layout, lease
+from tricobbler._store.context import AgentContext
+from tricobbler._store.folder import RunFolder
+from tricobbler._store.owner import Owner
+
+AgentLike = BaseAgent | Callable[..., Any]
+HandlerT = TypeVar("HandlerT", bound=Callable[[Event], Any])
+
+
+class Scheduler:
+    """Runs a workflow, and resumes it.
+
+    Args:
+        manifest: A `Manifest`, or the path of one. A path is read again for each start and resume.
+        agents: Agents or functions, by id or as a list. They override the manifest's.
+        store: The folder that holds run folders.
+        run_id: The id for `start` to use, or of the run to `resume`. By default `start` makes one up.
+        parameters: Plain data that overrides the master's parameters. A resume remembers them.
+        max_concurrency: Overrides `execution.max_concurrency`.
+        tools: Functions that `resources.tools` may name, by name or as a list.
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest | str | os.PathLike[str],
+        agents: Mapping[str, AgentLike] | Iterable[AgentLike] | None = None,
+        *,
+        store: str | os.PathLike[str] = layout.DEFAULT_STORE,
+        run_id: str | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        max_concurrency: int | None = None,
+        tools: Mapping[str, Callable[..., Any]] | Iterable[Callable[..., Any]] | None = None,
+    ) -> None:
+        if not isinstance(manifest, Manifest | str | os.PathLike):
+            raise TypeError("the manifest must be a Manifest or a path; for plain data, use Manifest.from_dict")
+        self._manifest = manifest if isinstance(manifest, Manifest) else Manifest.read(manifest)
+        self._follows_file = not isinstance(manifest, Manifest)
+        self._agents, self._tools = as_agents(by_name(agents, "agent")), by_name(tools, "tool")
+        self._store, self._chosen_id = Path(os.path.abspath(store)), run_id
+        self._folder = None if run_id is None else layout.run_folder(self._store, run_id)
+        problems = Problems(subject="Scheduler")
+        given = conform({"name": "given", "parameters": parameters}, shape("master"), problems)
+        limit = conform({"max_concurrency": max_concurrency}, shape("execution"), problems)
+        problems.raise_any()
+        self._parameters, self._max_concurrency = thaw(given.get("parameters", {})), limit.get("max_concurrency")
+        self._handlers: list[tuple[str, events.Handler]] = []
+        self._active: dict[str, StopRequest] = {}
+        self._context: AgentContext | None = None
+
+    @property
+    def context(self) -> AgentContext | None:
+        """The run's folder, for reading during the run or after it. None until there is one."""
+        if self._folder is None or not (self._folder / layout.JOURNAL).exists():
+            return None
+        if self._context is None or self._context.run_dir != self._folder:
+            self._context = AgentContext.open(self._folder)
+        return self._context
+
+    def on(self, type: str, handler: HandlerT) -> HandlerT:
+        """Call `handler`, plain or async, with each event of this type, or of every type for `"*"`."""
+        if type != "*" and type not in events.TYPES:
+            raise UsageError(f"there is no event type {quote(type)}; {suggest(str(type), events.TYPES)}")
+        if not callable(handler):
+            raise TypeError("a handler must be a function that takes the event; pass it without calling it")
+        self._handlers.append((type, handler))
+        return handler
+
+    def validate(self) -> None:
+        """Make every check that a start makes, and run no agent. Raises ManifestError."""
+        self._workflow({}, Secrets())
+
+    def start(self, until: str | None = None) -> RunResult:
+        """Begin a fresh run, and block until it ends. `until` stops it after that stage, or that state's group."""
+        with self._claim() as stop:
+            return run_blocking(self._fresh(stop, until).execute, stop.set)
+
+    async def start_async(self, until: str | None = None) -> RunResult:
+        """`start` on the caller's event loop, asyncio or trio. Cancelling it stops the run cleanly."""
+        with self._claim() as stop:
+            return await self._fresh(stop, until).execute()
+
+    def resume(self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None) -> RunResult:
+        """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed."""
+        with self._claim() as stop:
+            return run_blocking(self._resumed(stop, redo, keep_finished, until).execute, stop.set)
+
+    async def resume_async(
+        self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None
+    ) -> RunResult:
+        """`resume` on the caller's event loop."""
+        with self._claim() as stop:
+            return await self._resumed(stop, redo, keep_finished, until).execute()
+
+    def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
+        """The states that `resume` would give a turn, in plan order, each with the reason. It writes nothing."""
+        folder = RunFolder(self._existing_folder())
+        history = folder.refresh()
+        for line in folder.unjournalled_finishes():
+            history.apply(line)
+        decision = resuming.decide(self._workflow(history.parameters, Secrets()), folder, _names(redo), keep_finished)
+        held = "it was interrupted and is not idempotent, so nothing runs until it is named in redo"
+        return {name: held if name in decision.unsure else why for name, why in decision.runs.items()}
+
+    def stop(self) -> None:
+        """From any thread: cancel what is running and end the run as `stopped`, to be resumed. It does not wait."""
+        if stop := self._active.get("run"):
+            stop.set()
+
+    @contextmanager
+    def _claim(self) -> Iterator[StopRequest]:
+        lease.require_posix()
+        stop = StopRequest()
+        if self._active.setdefault("run", stop) is not stop:
+            raise UsageError("this Scheduler is running already; make another for a second run at the same time")
+        try:
+            yield stop
+        finally:
+            del self._active["run"]
+
+    def _workflow(self, remembered: Mapping[str, Any], secrets: Secrets) -> Workflow:
+        if self._follows_file:
+            self._manifest = self._manifest._reread()
+        declared = self._manifest.master.parameters
+        problems = Problems(subject="Scheduler.parameters")
+        for key in self._parameters.keys() - declared.keys():
+            if (guess := nearest(key, declared, 0.75)) and guess not in self._parameters:
+                problems.add(
+                    (), f"unknown parameter {quote(key)}; did you mean {guess!r}? If not, add it to master.parameters"
+                )
+        problems.raise_any()
+        return Workflow(self._manifest, self._agents, self._tools, {**remembered, **self._parameters}, secrets)
+
+    def _last_group(self, until: str | None) -> int | None:
+        graph = self._manifest._graph
+        if until is None:
+            return None
+        if groups := [group for name, group in graph.group_of.items() if graph.states[name].stage == until]:
+            return max(groups)
+        if until not in graph.group_of:
+            fix = suggest(str(until), [*self._manifest.master.stages, *graph.states])
+            raise UsageError(f"until names no stage or state: {quote(until)}; {fix}")
+        return graph.group_of[until]
+
+    def _fresh(self, stop: StopRequest, until: str | None) -> Run:
+        workflow, last_group = self._workflow({}, Secrets()), self._last_group(until)
+        self._folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
+        self._context = None
+        return Run(workflow, self._folder, self._handlers, stop, self._max_concurrency, last_group)
+
+    def _existing_folder(self) -> Path:
+        if self._folder is None:
+            raise UsageError("there is no run to resume; pass run_id to the Scheduler")
+        if not (self._folder / layout.JOURNAL).is_file():
+            fix = suggest(
+                self._folder.name, (run.name for run in layout.list_runs(self._store)), "check store and run_id"
+            )
+            raise UsageError(f"there is no run {quote(self._folder.name)} in {self._store}; {fix}")
+        return self._folder
+
+    def _resumed(self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None) -> Run:
+        folder = self._existing_folder()
+        owner = Owner.take_over(folder, Secrets())
+        try:
+            workflow, last_group = self._workflow(owner.history.parameters, owner.secrets), self._last_group(until)
+            decision = resuming.decide(workflow, owner, _names(redo), keep_finished)
+        except BaseException:
+            owner.close()
+            raise
+        return Run(workflow, folder, self._handlers, stop, self._max_concurrency, last_group, (owner, decision))
+
+
+def _names(redo: Iterable[str]) -> set[str]:
+    return {redo} if isinstance(redo, str) else set(redo)
