@@ -1,8 +1,5 @@
-"""The HTML report."""
+"""The HTML report: one file that holds a run's data and the code that shows it."""
 
-from tricobbler._store.context import AgentContext
+from tricobbler._report.page import render
 
-
-def render(context: AgentContext) -> str:
-    """The page."""
-    raise NotImplementedError
+__all__ = ["render"]

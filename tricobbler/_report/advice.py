@@ -1,0 +1,49 @@
+"""What to type next. The commands hold no path of this machine, so they are for the folder that holds the store."""
+
+import shlex
+
+from tricobbler._base.text import printable
+from tricobbler._store import layout, signals
+from tricobbler._store.folder import RunFolder
+
+_MOST_QUESTIONS = 3
+
+
+def run_argument(folder: RunFolder) -> str:
+    """The run, as a command's RUN."""
+    store = folder.path.parent.name
+    return printable(
+        shlex.quote(folder.path.name if store == layout.DEFAULT_STORE else f"./{store}/{folder.path.name}")
+    )
+
+
+def answer_command(folder: RunFolder, name: str) -> str | None:
+    """The command that answers a state, if it can still take an answer."""
+    history = folder.history
+    if history.states[name].status != "waiting" or "wait" not in history.outline.get(name, ()):
+        return None
+    if signals.read_answer(folder, name) or signals.is_overdue(folder, name):
+        return None
+    return (
+        f"tricobbler signal {'-- ' * name.startswith('-')}{run_argument(folder)} {printable(shlex.quote(name))} ANSWER"
+    )
+
+
+def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[tuple[str, str]]:
+    """Each command to type, after what it is for."""
+    history, run = folder.history, run_argument(folder)
+    answers = [command for name in history.outline if (command := answer_command(folder, name))]
+    steps = [("Answer the question", command) for command in answers[:_MOST_QUESTIONS]]
+    if status == "running":
+        return steps or [("Follow the run", f"tricobbler logs {run} --follow")]
+    if status == "succeeded" and not has_lost_results:
+        return []
+    unsure = [name for name, entry in history.outline.items() if "once" in entry and history.states[name].unsure]
+    if unsure:
+        purpose = "A state that is not idempotent was interrupted. Check what it did, then resume"
+    elif any(history.states[name].status == "failed" for name in history.outline):
+        purpose = "Fix the cause, then resume. Finished work is kept"
+    else:
+        purpose = "Resume. Finished work is kept"
+    redo = "".join(f" --redo={printable(shlex.quote(name))}" for name in unsure)
+    return [*steps, (purpose, f"tricobbler resume {run}{redo}")]

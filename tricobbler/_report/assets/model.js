@@ -1,0 +1,121 @@
+// The run's data, linked up. A lane is one row of the timeline: a state, an item or a worker, with its attempts.
+
+const run = JSON.parse(byId("data").textContent);
+const { states, attempts, periods } = run;
+const lanes = [];
+const URGENCY = { failed: 0, interrupted: 1, waiting: 2, running: 3, cancelled: 4 };
+const CALM = 9;
+const LOG_PREFIX = /^\[\d{4}-\d\d-\d\dT([\d:.]+)Z\] \[(\w+)\] /;
+
+function addLane(state, parent, label) {
+  const depth = parent ? parent.depth + 1 : 0;
+  const lane = { place: lanes.length, state, parent, label, depth, attempts: [], children: new Map() };
+  lanes.push(lane);
+  return lane;
+}
+
+function laneFor(attempt) {
+  const isWorker = Boolean(attempt.parent), parent = attempt.parent?.lane ?? attempt.state.lane;
+  if (!isWorker && attempt.item === undefined) return parent;
+  const key = isWorker ? attempt.part : attempt.item;
+  if (!parent.children.has(key)) {
+    const label = isWorker ? `${attempt.agent} ${parent.children.size + 1}` : `item ${attempt.item}`;
+    parent.children.set(key, addLane(attempt.state, parent, label));
+  }
+  return parent.children.get(key);
+}
+
+// An item that its list no longer has, or a worker of an earlier attempt, says nothing about how the run stands.
+function isSuperseded({ state, parent, attempts: own }) {
+  if (state.status === "removed" || !parent) return state.status === "removed";
+  const last = own.at(-1);
+  return last.parent ? last.parent !== parent.attempts.at(-1) : last.item >= state.items;
+}
+
+for (const state of states) Object.assign(state, { lane: addLane(state, null, state.name), neededBy: [] });
+for (const state of states) {
+  state.needs = (state.needs ?? []).map((place) => states[place]);
+  state.needs.forEach((need) => need.neededBy.push(state));
+  state.onFailure = states[state.onFailure];
+  state.error = run.errors[state.error];
+  state.telling = attempts[state.telling];
+}
+for (const attempt of attempts) {
+  attempt.state = states[attempt.state];
+  attempt.parent = attempts[attempt.parent];
+  attempt.period = periods[attempt.period];
+  attempt.error = run.errors[attempt.error];
+  attempt.given = (attempt.given ?? []).map(([name, place]) => [name, attempts[place]]);
+  attempt.read = (attempt.read ?? []).map((place) => attempts[place]);
+  // Nobody saw an interrupted attempt end, so it is drawn up to its period's last sign of life.
+  attempt.end = attempt.status === "interrupted" ? attempt.period.end : attempt.start + attempt.duration;
+  attempt.lane = laneFor(attempt);
+  attempt.lane.attempts.push(attempt);
+}
+// Backwards, so that children come before their parents.
+for (const lane of [...lanes].reverse()) {
+  const children = (lane.children = [...lane.children.values()]);
+  lane.status = lane.parent ? lane.attempts.at(-1).status : lane.state.status;
+  const own = isSuperseded(lane) ? CALM : URGENCY[lane.status] ?? CALM;
+  // A failure that its parent got over ranks below one that it did not.
+  lane.urgency = children.reduce((most, child) => Math.min(most, child.urgency + 0.5), own);
+}
+
+const byUrgency = (a, b) => a.urgency - b.urgency;
+const descendants = (lane) => lane.children.flatMap((child) => [child, ...descendants(child)]);
+const fullName = (lane) => (lane.parent ? `${fullName(lane.parent)} \u203a ${lane.label}` : lane.label);
+const durationOf = (attempt) => (attempt.status === "interrupted" ? "\u2265" : "") + span(attempt.end - attempt.start);
+
+// The attempt that says most about a lane. For a state with items, it may be an item's.
+function tellingAttempt(lane) {
+  if (lane.status === "interrupted" && !lane.attempts.length) {
+    return lane.children.find((child) => child.status === "interrupted")?.attempts.at(-1);
+  }
+  return lane.attempts.at(-1) ?? (lane.status === "failed" ? lane.state.telling : undefined);
+}
+
+function explanation(state) {
+  if (state.reason) return state.reason;
+  if (state.status === "waiting") return state.answer ? "needs an answer" : "answered or overdue; resume the run to go on";
+  if (state.status !== "pending") return "";
+  const unmet = state.needs.filter((need) => !["succeeded", "failed", "skipped"].includes(need.status));
+  const names = unmet.slice(0, 3).map((need) => need.name).join(", ") + (unmet.length > 3 ? ", \u2026" : "");
+  return unmet.length ? `needs ${names}` : "its turn has not come";
+}
+
+// What the reader has chosen. The views draw from this, and `watchers` are told what changed.
+const choice = { lane: undefined, attempt: undefined, words: [], status: "" };
+const watchers = { selection: [], filter: [] };
+const announce = (change) => watchers[change].forEach((watcher) => watcher());
+
+function select(lane, attempt) {
+  Object.assign(choice, { lane, attempt });
+  announce("selection");
+}
+const selectLane = (lane) => select(lane, tellingAttempt(lane));
+const selectAttempt = (attempt) => select(attempt.lane, attempt);
+
+const isFiltered = () => Boolean(choice.words.length || choice.status);
+
+function searchText(lane) {
+  const texts = [fullName(lane), lane.status, lane.state.stage];
+  if (!lane.parent) texts.push(lane.state.reason, lane.state.question);
+  for (const each of lane.attempts) {
+    texts.push(each.id, each.agent, each.error?.message, each.description, each.result, each.log);
+    for (const message of each.transcript ?? []) if (Array.isArray(message)) texts.push(message[1]);
+  }
+  return texts.map(flatText).join("\n").toLowerCase();
+}
+
+function matches(lane) {
+  const { status, words } = choice;
+  if (status && lane.status !== status && !lane.attempts.some((each) => each.status === status)) return false;
+  return words.every((word) => (lane.text ??= searchText(lane)).includes(word));
+}
+
+// The lanes that pass the filter, and the lanes that they are under.
+function matchingLanes() {
+  const found = new Set();
+  for (const lane of lanes) if (matches(lane)) for (let each = lane; each; each = each.parent) found.add(each);
+  return found;
+}

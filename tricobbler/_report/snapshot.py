@@ -1,0 +1,166 @@
+"""A run at one instant, as the plain data that the page's scripts read.
+
+States, attempts and errors refer to each other by their places in the lists. A key whose value is empty is left out.
+"""
+
+import json
+import time
+from typing import Any
+
+from tricobbler._base.plain import as_json_data
+from tricobbler._base.records import AttemptRecord
+from tricobbler._base.text import printable
+from tricobbler._base.values import ErrorInfo
+from tricobbler._report import advice
+from tricobbler._report.cleaning import Cleaner
+from tricobbler._report.contents import LONGEST, Contents, Excerpt
+from tricobbler._store import layout, outcomes, signals
+from tricobbler._store.context import AgentContext
+
+Data = dict[str, Any]
+
+
+def snapshot(context: AgentContext) -> Data:
+    """Everything that the report shows."""
+    # A reader of our own, so that the history stands still while a live run goes on.
+    return _Snapshot(AgentContext.open(context.run_dir)).data()
+
+
+def _compact(data: Data) -> Data:
+    return {key: value for key, value in data.items() if value or type(value) in (int, float)}
+
+
+class _Snapshot:
+    def __init__(self, context: AgentContext) -> None:
+        self._status, self._now = context.status, time.time()
+        self._folder, self._history = context._folder, context._folder.history
+        self._clean = Cleaner(self._folder)
+        self._contents = Contents(self._folder, self._clean)
+        history = self._history
+        removed = [name for name, state in history.states.items() if name not in history.outline and state.attempts]
+        self._states = {name: place for place, name in enumerate([*history.outline, *removed])}
+        self._attempts = {key: place for place, key in enumerate(history.attempts)}
+        self._epochs = {owner["epoch"]: place for place, owner in enumerate(history.owners)}
+        self._error_places: dict[ErrorInfo, int] = {}
+        self._errors: list[Data] = []
+
+    def data(self) -> Data:
+        history, folder = self._history, self._folder
+        attempts = [self._attempt(record) for record in history.attempts.values()]
+        results = (history.states[name].result for name in history.outline)
+        has_lost_results = any("isDamaged" in attempts[self._attempts[each.execution_id]] for each in results if each)
+        owner = history.owners[-1] if history.owners else {}
+        return {
+            "id": printable(folder.path.name),
+            "argument": advice.run_argument(folder),
+            "store": printable(folder.path.parent.name),
+            "workflow": printable(history.workflow),
+            "version": printable(str(owner.get("version", ""))),
+            "isFromPython": bool(owner) and "manifest" not in owner,
+            "parameters": self._json(history.parameters),
+            "status": self._status,
+            "reason": self._clean(history.reason or ""),
+            "isJournalDamaged": self._is_journal_damaged(),
+            "now": self._now,
+            "tokens": history.tokens,
+            "steps": advice.next_steps(folder, self._status, has_lost_results),
+            "periods": self._periods(attempts),
+            "states": [self._state(name) for name in self._states],
+            "attempts": attempts,
+            "errors": self._errors,
+        } | self._contents.log(str(folder.path / layout.RUN_LOG), LONGEST)
+
+    def _is_journal_damaged(self) -> bool:
+        # A torn last line is what a crash leaves. Whole lines that the reader refused are damage.
+        with open(self._folder.path / layout.JOURNAL, "rb") as file:
+            file.seek(self._folder.journal_size)
+            had_more = file.readline().endswith(b"\n")
+        # In a live run they may just be new, and then a second reader gets further.
+        return had_more and AgentContext.open(self._folder.path)._folder.journal_size == self._folder.journal_size
+
+    def _periods(self, attempts: list[Data]) -> list[Data]:
+        """The start and each resume. One that crashed ends at its last sign of life."""
+        periods = []
+        for owner in self._history.owners:
+            is_live = self._status == "running" and owner is self._history.owners[-1]
+            ended = owner.get("ended") or (
+                {"status": "running", "time": self._now} if is_live else {"status": "crashed", "time": owner["time"]}
+            )
+            periods.append({"start": owner["time"], "end": ended["time"], "status": ended["status"]})
+        if attempts and not periods:
+            periods.append({"start": attempts[0]["start"], "end": 0, "status": "crashed"})
+        for attempt in attempts:
+            period = periods[attempt["period"]]
+            period["start"] = min(period["start"], attempt["start"])
+            period["end"] = max(period["end"], attempt["start"] + attempt["duration"])
+        return periods
+
+    def _state(self, name: str) -> Data:
+        record, entry = self._history.states[name], self._history.outline.get(name)
+        if entry is None:
+            return {"name": printable(name), "status": "removed", "reason": "it is no longer in the manifest"}
+        outcome = outcomes.state_result(self._history, name)
+        is_cut_off = record.status in ("running", "pending") and any(
+            self._attempt_status(each) == "interrupted" and each.epoch == record.attempts[-1].epoch
+            for each in record.attempts[record.reset_at :]
+        )
+        data = {
+            "name": printable(name),
+            "stage": printable(entry["stage"]),
+            "priority": entry["priority"],
+            "status": "interrupted"
+            if is_cut_off or (record.status, self._status) == ("running", "crashed")
+            else record.status,
+            "reason": self._clean(record.reason or ""),
+            "error": self._error(outcome.error, LONGEST),
+            "telling": self._attempts.get(outcome.execution_id or ""),
+            "needs": [self._states[need] for need in entry.get("needs", ()) if need in self._states],
+            "onFailure": self._states.get(entry.get("on_failure", "")),
+            "items": record.items,
+        }
+        if record.status == "waiting":
+            data["question"] = self._contents.excerpt(signals.read_question(self._folder, name), LONGEST)
+            data["schema"] = self._json(entry.get("wait", {}).get("schema"))
+            data["answer"] = advice.answer_command(self._folder, name)
+        return _compact(data)
+
+    def _attempt_status(self, record: AttemptRecord) -> str:
+        is_live = self._status == "running" and record.epoch == self._history.epoch
+        return record.status or ("running" if is_live else "interrupted")
+
+    def _attempt(self, record: AttemptRecord) -> Data:
+        status, duration = self._attempt_status(record), record.duration
+        if duration is None:
+            duration = (self._now if status == "running" else self._contents.last_logged(record)) - record.started
+        data = {
+            "id": record.execution_id,
+            "state": self._states[record.state],
+            "number": record.attempt,
+            "role": record.role,
+            "part": record.role == "worker" and printable(record.part),
+            "item": record.item,
+            "parent": self._attempts.get(record.parent or ""),
+            "agent": printable(record.agent_id or ""),
+            "period": self._epochs.get(record.epoch, 0),
+            "start": record.started,
+            "duration": round(max(duration, 0), 6),
+            "status": status,
+            "error": self._error(record.error, self._contents.limit(record)),
+            "tokens": any(record.tokens) and record.tokens,
+            "given": [(printable(name), self._attempts[key]) for name, key in record.inputs.items() if key],
+            "read": [self._attempts[key] for key in dict.fromkeys(record.read)],
+        }
+        return _compact(data | self._contents.of(record))
+
+    def _error(self, error: ErrorInfo | None, limit: int) -> int | None:
+        if error is None:
+            return None
+        if error not in self._error_places:  # A thousand items often fail in the same words.
+            self._error_places[error] = len(self._errors)
+            texts = {"message": str(error), "traceback": error.traceback}
+            kinds = {"kind": printable(error.kind), "class": printable(error.error_class)}
+            self._errors.append(kinds | {key: self._contents.excerpt(text, limit) for key, text in texts.items()})
+        return self._error_places[error]
+
+    def _json(self, value: Any) -> Excerpt:
+        return self._contents.excerpt(json.dumps(as_json_data(value), ensure_ascii=False), LONGEST) if value else ""
