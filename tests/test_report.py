@@ -381,6 +381,23 @@ def test_a_long_log_keeps_its_ends_and_says_what_is_left_out(run, show):
     assert Path(page.locator(".cut code").inner_text()).samefile(file_of(result, "talker", ".log"))
 
 
+def test_a_long_result_names_the_command_that_shows_it(run, show):
+    run(["big"], {"big": lambda: "x" * 100_000 + "the middle" + "x" * 100_000})
+    result = part(show(), "Result")
+    expect(result).not_to_contain_text("the middle")
+    assert "the middle" in cli(*shlex.split(result.locator(".cut code").inner_text())[1:]).stdout
+
+
+def test_many_failures_do_not_hide_a_question(run, show):
+    failing = [{"name": f"bad{number}", "agent_id": "bad"} for number in range(8)]
+    run([*failing, {"name": "ask", "wait": {"prompt": "Go on?"}}], {"bad": lambda: fail()})
+    page = show()
+    expect(page.locator(".problems .badge")).to_have_text([*["failed"] * 4, "waiting"])
+    page.get_by_role("button", name="and 4 more").click()
+    page.keyboard.press("Enter")
+    expect(page.locator("#detail h2")).to_have_text("bad4")
+
+
 def test_when_room_is_short_failures_keep_the_most(run, monkeypatch):
     def each(item, runtime):
         runtime.log("words\n" * 2000)

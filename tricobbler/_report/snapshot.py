@@ -157,9 +157,8 @@ class _Snapshot:
             return None
         if error not in self._error_places:  # A thousand items often fail in the same words.
             self._error_places[error] = len(self._errors)
-            texts = {"message": str(error), "traceback": error.traceback}
-            kinds = {"kind": printable(error.kind), "class": printable(error.error_class)}
-            self._errors.append(kinds | {key: self._contents.excerpt(text, limit) for key, text in texts.items()})
+            message, traceback = (self._contents.excerpt(text, limit) for text in (str(error), error.traceback))
+            self._errors.append({"kind": error.kind, "message": message, "traceback": traceback})
         return self._error_places[error]
 
     def _json(self, value: Any) -> Excerpt:

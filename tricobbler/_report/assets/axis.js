@@ -67,7 +67,7 @@ function gapMarks() {
 
 function periodLabel(period, place) {
   const name = place ? `Resume ${place}` : "Start";
-  const when = place ? `${idleBefore(place)} later` : moment(period.start).slice(11);
+  const when = place ? `(${idleBefore(place)} later)` : moment(period.start).slice(11);
   const style = stretch(Math.max(period.left, lens.from), Math.max(period.left + period.width, lens.from));
   const title = `${name} at ${moment(period.start)} UTC: ${period.status} after ${span(period.end - period.start)}`;
   return el("div.period", { style, title }, el("b", {}, name), ` ${when} `,
@@ -81,5 +81,6 @@ function drawAxis() {
   const marks = ticks(Math.max(track.clientWidth, 1));
   fill(track, gapMarks(), periods.map(periodLabel),
     marks.map(({ left, label }) => el("div.tick", { style: { left } }, label)));
-  return el("div.track", { "aria-hidden": true }, gapMarks(), marks.map(({ left }) => el("div.rule", { style: { left } })));
+  return el("div.track", { "aria-hidden": true }, gapMarks(),
+    marks.map(({ left }) => el("div.rule", { style: { left } })));
 }

@@ -1,25 +1,29 @@
 // Everything about the selected attempt, or about a state that has none.
 
 const MOST_LINKS = 24;
-const ROLES = { gather: "collects the items' results", answer: "takes the answer", fault: "records a failed expression" };
+const ROLES = { gather: "collects the items", answer: "takes the answer", fault: "records a failed expression" };
 
 const remark = (text) => text && el("p.remark", {}, text);
-const cutMark = (amount, where) => el("span.cut", {}, `${amount} left out here.`, where && [" See ", el("code", {}, where)]);
+const cutMark = (amount, where) =>
+  el("span.cut", {}, `${amount} left out here.`, where && [" See ", el("code", {}, where)]);
 const part = (caption, ...children) =>
   children.flat().some(isPresent) && el("section", { "aria-label": caption }, el("h3.caption", {}, caption), children);
 
 function textBlock(excerpt, where, { classes = "", draw = (text) => text } = {}) {
   if (!excerpt) return undefined;
-  const pieces = Array.isArray(excerpt) ? [draw(excerpt[0]), cutMark(excerpt[1], where), draw(excerpt[2])] : draw(excerpt);
+  const pieces = Array.isArray(excerpt)
+    ? [draw(excerpt[0]), cutMark(excerpt[1], where), draw(excerpt[2])]
+    : draw(excerpt);
   return el(`pre.text${classes}`, {}, pieces);
 }
 
-// The lines of one message share a prefix, which is shown once.
+// A traceback has the same prefix on every line, and reads better with it shown once.
 function logLines(text) {
   let previous;
   return text.replace(/\n$/, "").split("\n").map((line) => {
     const [prefix, time, level] = LOG_PREFIX.exec(line) ?? [""];
-    const stamp = prefix !== previous && prefix && [el("span.dim", { title: prefix }, time), level === "INFO" ? " " : ` ${level} `];
+    const isRepeat = level === "ERROR" && prefix === previous, word = level === "INFO" ? " " : ` ${level} `;
+    const stamp = prefix && !isRepeat && [el("span.dim", { title: prefix }, time), word];
     previous = prefix;
     return el(stamp ? "span.line.stamped" : "span.line", { "data-level": level }, stamp, line.slice(prefix.length));
   });
@@ -30,26 +34,27 @@ const logBlock = ({ log, logProblem }, where) =>
 
 function errorBlock(error, where) {
   if (!error) return undefined;
-  const kind = [error.kind.replace("_", " "), error.class !== "unknown" && error.class.replace("_", " ")];
   return [
     textBlock(error.message, where, { classes: ".error" }),
     error.traceback
-      ? el("details", {}, el("summary", {}, `Traceback (${kind.filter(Boolean).join(", ")})`), textBlock(error.traceback, where))
-      : el("p.small", {}, kind.filter(Boolean).join(", ")),
+      ? el("details", {}, el("summary", {}, `Traceback (${error.kind})`), textBlock(error.traceback, where))
+      : el("p.small", {}, `Kind: ${error.kind}`),
   ];
 }
 
 function transcriptBlocks({ transcript = [], transcriptProblem }, where) {
   const message = ([role, text]) => el("div.text.message", { "data-role": role }, el("p.caption", {}, role),
     el("pre", {}, Array.isArray(text) ? [text[0], cutMark(text[1], where), text[2]] : text));
-  return [...transcript.map((each) => (Array.isArray(each) ? message(each) : cutMark(each, where))), remark(transcriptProblem)];
+  const blocks = transcript.map((each) => (Array.isArray(each) ? message(each) : cutMark(each, where)));
+  return [...blocks, remark(transcriptProblem)];
 }
 
 function links(things, draw) {
   if (!things.length) return undefined;
   const list = el("div.links", {}, things.slice(0, MOST_LINKS).map(draw));
   const showAll = () => fill(list, things.map(draw)).children[MOST_LINKS].focus();
-  if (things.length > MOST_LINKS) list.append(button(".link", showAll, {}, `and ${figure(things.length - MOST_LINKS)} more`));
+  const rest = things.length - MOST_LINKS;
+  if (rest > 0) list.append(button(".link", showAll, {}, `and ${figure(rest)} more`));
   return list;
 }
 
@@ -77,7 +82,7 @@ function tokenFacts(tokens) {
 
 function attemptParts(attempt) {
   const { id, status, period } = attempt, file = (suffix) => `${run.store}/${run.id}/attachments/${id}${suffix}`;
-  const resume = periods.indexOf(period);
+  const resume = periods.indexOf(period), show = `tricobbler show ${run.argument} ${id} --no-unpickle`;
   return [
     status === "interrupted" && remark("The run's process died before this attempt ended."),
     attempt.isDamaged && remark("The attachment is damaged or missing, so its description and result cannot be shown."),
@@ -88,13 +93,14 @@ function attemptParts(attempt) {
       Duration: durationOf(attempt) + (status === "running" ? " so far" : ""),
       Tokens: attempt.tokens && tokenFacts(attempt.tokens),
       Supervisor: attempt.parent && attemptLink(attempt.parent),
-      Given: links(attempt.given, ([name, source]) => attemptLink(source, name === source.state.name ? "" : `${name} = `)),
+      Given: links(attempt.given, ([name, source]) =>
+        attemptLink(source, name === source.state.name ? "" : `${name} = `)),
       Read: links(attempt.read, (source) => attemptLink(source)),
       Id: el("code", {}, id),
     }),
     part("Log", logBlock(attempt, file(".log"))),
-    part("Description", textBlock(attempt.description, file(".pkl"))),
-    part(status === "succeeded" ? "Result" : "Rejected output", textBlock(attempt.result, file(".pkl")),
+    part("Description", textBlock(attempt.description, show)),
+    part(status === "succeeded" ? "Result" : "Rejected output", textBlock(attempt.result, show),
       attempt.isResultCut && remark("The run keeps only the start of this as text.")),
     part("Transcript", transcriptBlocks(attempt, file(".chat.jsonl"))),
   ];
@@ -108,7 +114,8 @@ function stateFacts(lane) {
     "Depends on": links(state.needs, stateLink),
     "Needed by": links(state.neededBy, stateLink),
     "On failure": state.onFailure && stateLink(state.onFailure),
-    [isForEach ? "Items" : "Workers"]: children.length > 0 && [tally(children), links([...children].sort(byUrgency), laneLink)],
+    [isForEach ? "Items" : "Workers"]: children.length > 0 &&
+      [tally(children), links([...children].sort(byUrgency), laneLink)],
   });
 }
 
@@ -122,7 +129,7 @@ function drawDetail() {
   fill(pane,
     el("div.title", {}, el("h2", {}, fullName(lane)), badge(attempt?.status ?? lane.status)),
     attemptChips(lane, attempt), question,
-    attempt ? [attemptParts(attempt), part("In the workflow", stateFacts(lane))] : [errorBlock(state.error), stateFacts(lane)]);
+    attempt ? attemptParts(attempt) : errorBlock(state.error), part("In the workflow", stateFacts(lane)));
   pane.scrollTop = 0;
   if (hadFocus) (pane.querySelector("[aria-pressed='true']") ?? pane).focus({ preventScroll: true });
 }

@@ -48,7 +48,8 @@ function drawGraph() {
   const edge = ({ from, to, isOnFailure, isChosen }) => el(
     `path.edge${isOnFailure ? ".on-failure" : ""}${isChosen ? ".chosen" : ""}`,
     { d: route(spots.get(from), spots.get(to), lines, isOnFailure ? 24 : 0) });
-  const node = ([state, { x, y }]) => button(passing.has(state.lane) ? ".node" : ".node.faded", () => selectLane(state.lane), {
+  const fading = (state) => (passing.has(state.lane) ? "" : ".faded");
+  const node = ([state, { x, y }]) => button(`.node${fading(state)}`, () => selectLane(state.lane), {
     "data-status": state.status, "aria-pressed": state === chosen, "aria-label": `${state.name}, ${state.status}`,
     title: `${state.name}: ${state.status}`, tabindex: state === tabStop ? 0 : -1,
     style: { left: px(x - NODE.width / 2), top: px(y), width: px(NODE.width), height: px(NODE.height) },
@@ -60,8 +61,8 @@ function drawGraph() {
   const { scrollTop } = drawing;
   fill(drawing, el("div", { style: { height: px(layout.height) } }, bands.map(band),
     el("svg", { "aria-hidden": true }, arrow, edges.slice(-MOST_EDGES).map(edge)), [...spots].map(node)));
-  const top = spots.get(chosen)?.y;
-  drawing.scrollTop = top ? clamp(scrollTop, top + 2 * NODE.height - drawing.clientHeight, top - NODE.height) : scrollTop;
+  const top = spots.get(chosen)?.y, lowest = top + 2 * NODE.height - drawing.clientHeight;
+  drawing.scrollTop = top ? clamp(scrollTop, lowest, top - NODE.height) : scrollTop;
   if (hadFocus) drawing.querySelector("[tabindex='0']").focus({ preventScroll: true });
   byId("drawn").textContent = [
     shown.length < planned.length

@@ -7,9 +7,10 @@ const BAND_TOP = 26;
 function groupIntoBands(shown) {
   const bands = [], placed = new Map();
   for (const state of shown) {
-    const { stage, priority } = state;
-    if (bands.at(-1)?.stage !== stage || bands.at(-1).priority !== priority) bands.push({ stage, priority, layers: [] });
-    const band = bands.at(-1), above = state.needs.map((need) => placed.get(need)).filter((each) => each?.band === band);
+    const { stage, priority } = state, last = bands.at(-1);
+    if (last?.stage !== stage || last.priority !== priority) bands.push({ stage, priority, layers: [] });
+    const band = bands.at(-1);
+    const above = state.needs.map((need) => placed.get(need)).filter((each) => each?.band === band);
     const depth = above.reduce((most, each) => Math.max(most, each.depth + 1), 0);
     placed.set(state, { band, depth });
     (band.layers[depth] ??= []).push(state);

@@ -76,7 +76,7 @@ function tellingAttempt(lane) {
 
 function explanation(state) {
   if (state.reason) return state.reason;
-  if (state.status === "waiting") return state.answer ? "needs an answer" : "answered or overdue; resume the run to go on";
+  if (state.status === "waiting") return state.answer ? "needs an answer" : "answered or overdue; resume to go on";
   if (state.status !== "pending") return "";
   const unmet = state.needs.filter((need) => !["succeeded", "failed", "skipped"].includes(need.status));
   const names = unmet.slice(0, 3).map((need) => need.name).join(", ") + (unmet.length > 3 ? ", \u2026" : "");

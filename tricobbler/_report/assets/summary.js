@@ -37,9 +37,9 @@ function problemOf(state) {
   if (status === "removed") return undefined;
   if (status === "waiting") return problem(status, undefined, oneLine(state.question, 240), explanation(state));
   if (status === "interrupted") {
-    const attempt = tellingAttempt(lane), cutOff = lane.children.filter((child) => child.status === status).length;
-    const what = cutOff > 1 ? `Cut off, with ${figure(cutOff)} items or workers under way.` : "Cut off by the crash.";
-    return problem(status, attempt, what, lastWords(attempt));
+    const attempt = tellingAttempt(lane), parts = state.items === undefined ? "Workers" : "Items";
+    const aside = lane.children.length ? `${parts}: ${tally(lane.children)}` : lastWords(attempt);
+    return problem(status, attempt, "Cut off by the crash.", aside);
   }
   if (error) {
     const skipped = state.neededBy.filter((each) => each.status === "skipped").length;
@@ -49,14 +49,23 @@ function problemOf(state) {
   }
   if (status === "failed" || status === "cancelled") return problem(status, tellingAttempt(lane), state.reason);
   if (telling?.isDamaged) return problem("damaged", telling, "Its attachment is damaged or missing.");
-  const failed = descendants(lane).filter((child) => child.status === "failed" && !isSuperseded(child)).map(tellingAttempt);
+  const failed = descendants(lane).filter((child) => child.status === "failed" && !isSuperseded(child))
+    .map(tellingAttempt);
   if (!failed.length) return undefined;
   const what = `${count(failed.length, failed[0].role)} failed: ${oneLine(failed[0].error?.message, 200)}`;
   return problem("partial", failed[0], what, status === "succeeded" && "the state succeeded all the same");
 }
 
-const problems = states.map(problemOf).filter(Boolean)
-  .sort((a, b) => (URGENCY[a.status] ?? CALM) - (URGENCY[b.status] ?? CALM));
+// The first few include one of each status, so that many failures do not hide what a crash cut off.
+function listProblems() {
+  const worstFirst = (a, b) => (URGENCY[a.status] ?? CALM) - (URGENCY[b.status] ?? CALM);
+  const all = states.map(problemOf).filter(Boolean).sort(worstFirst);
+  const leaders = new Map([...all].reverse().map((problem) => [problem.status, problem]));
+  const first = new Set([...new Set([...leaders.values(), ...all])].slice(0, Math.max(FIRST_PROBLEMS, leaders.size)));
+  return [...all.filter((problem) => first.has(problem)), ...all.filter((problem) => !first.has(problem))];
+}
+
+const problems = listProblems();
 
 function selectProblem({ lane, attempt }) {
   select(attempt?.lane ?? lane, attempt);

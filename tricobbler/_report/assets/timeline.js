@@ -82,7 +82,8 @@ function drawVisibleRows() {
 function drawTimeline() {
   if (byId("timeline").hidden) return;
   [backdrop, rowNodes] = [drawAxis(), new Map()];
-  fill(sheet, backdrop, !rows.length && el("p.dim", {}, lanes.length ? "Nothing matches the filter." : "Nothing has run."));
+  const whyEmpty = lanes.length ? "Nothing matches the filter." : "Nothing has run.";
+  fill(sheet, backdrop, !rows.length && el("p.dim", {}, whyEmpty));
   drawVisibleRows();
   byId("zoom-out").disabled = lens.zoom === 1;
 }
@@ -119,7 +120,8 @@ function onTimelineKey(event) {
   const row = (by) => () => selectLane(step(rows, lane, by));
   const sideways = (by) => () => lane.attempts.length && selectAttempt(step(lane.attempts, attempt, by));
   const action = {
-    ArrowDown: row(1), ArrowUp: row(-1), PageDown: row(page), PageUp: row(-page), End: row(Infinity), Home: row(-Infinity),
+    ArrowDown: row(1), ArrowUp: row(-1), PageDown: row(page), PageUp: row(-page),
+    End: row(Infinity), Home: row(-Infinity),
     ArrowRight: sideways(1), ArrowLeft: sideways(-1), " ": () => toggleFold(lane), Enter: () => byId("detail").focus(),
     "+": () => zoomBy(4), "=": () => zoomBy(4), "-": () => zoomBy(1 / 4),
   }[event.key];
