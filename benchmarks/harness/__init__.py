@@ -1,0 +1,1 @@
+"""Running the cases, and reporting on them."""

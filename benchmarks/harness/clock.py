@@ -1,0 +1,43 @@
+"""What a case measures and checks itself with."""
+
+import reprlib
+import resource
+import signal
+import sys
+import time
+
+from harness.profiling import Profiler
+
+
+class Clock:
+    """Times a `with` block, or from `start` to `stop`. After `limit` seconds SIGALRM kills the process."""
+
+    def __init__(self, limit: int = 0, profile: Profiler | None = None) -> None:
+        self._limit, self._profile = limit, profile
+        self.figures: dict[str, float] = {}
+
+    def start(self) -> None:
+        signal.alarm(self._limit)
+        if self._profile:
+            self._profile.enable()
+        self._cpu, self._began = time.process_time(), time.perf_counter()
+
+    def stop(self) -> None:
+        seconds, cpu = time.perf_counter() - self._began, time.process_time() - self._cpu
+        if self._profile:
+            self._profile.disable()
+        signal.alarm(0)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        self.figures = {"seconds": seconds, "CPU seconds": cpu, "peak MB": peak / 1e6}
+
+    def __enter__(self) -> None:
+        self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+
+def expect(answer: object, wanted: object) -> None:
+    """Fail the case unless its answer is right."""
+    if answer != wanted:
+        raise AssertionError(f"wrong answer: {reprlib.repr(answer)}, and not {reprlib.repr(wanted)}")

@@ -1,0 +1,1 @@
+"""The cases that measure something other than a chain or a fan-out."""
