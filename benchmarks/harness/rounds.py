@@ -80,7 +80,7 @@ def _measure(result: Result, scratch: Path, quick: bool) -> str:
 
 
 def _delete_bulky_files(folder: Path) -> None:
-    # Small files stay until the end: after a mass deletion ext4 can be many times slower to create files.
+    # Small files stay until the end, so that no case is timed while the file system recovers from a mass deletion.
     for path in folder.rglob("*.pkl"):
         if path.stat().st_size > _BULKY_BYTES:
             path.unlink()
