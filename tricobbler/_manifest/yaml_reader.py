@@ -26,6 +26,7 @@ _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _INTEGER = re.compile(r"[-+]?[0-9]{1,4000}")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]{1,4000}(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 _OTHER_BASE = re.compile(r"0o[0-7]{1,3000}|0x[0-9a-fA-F]{1,3000}")
+_TOO_DEEP = f"nested more than {limits.NESTING} levels deep; flatten it"
 NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _WORDS: dict[str, Any] = {
     **dict.fromkeys(NULLS),
@@ -131,8 +132,10 @@ def _join_surrogates(string: str) -> str:
 def _explain(error: yaml.MarkedYAMLError, text: str) -> YamlError:
     mark = error.problem_mark or error.context_mark
     row, column = (mark.line, mark.column) if mark else (0, 0)
-    line = "".join(text.splitlines()[row : row + 1])
+    line = "".join(text.splitlines()[row : row + 1])[:2000]
     problem, context = error.problem or "", error.context or ""
+    if "depth" in problem:  # The parser looks ahead, and can reach its own limit first.
+        return YamlError((row + 1, column + 1), _TOO_DEEP)
     if "\t" in line[: column + 1] or "tab character" in problem:
         fix = "YAML does not allow tabs here, so indent with spaces"
     elif "\u00a0" in line:
@@ -174,7 +177,7 @@ class _Builder:
                     self._label(event, event, 1, len(event.value))
             elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
                 if len(stack) >= limits.NESTING:
-                    raise YamlError(position(event), f"nested more than {limits.NESTING} levels deep; flatten it")
+                    raise YamlError(position(event), _TOO_DEEP)
                 stack.append((event, children, values, characters))
                 children = []
                 values += 1

@@ -17,6 +17,12 @@ import anyio.lowlevel
 T = TypeVar("T")
 
 
+def declare_async_library(name: str | None) -> None:
+    """Tell anyio which loop the current context has. It asks sniffio, where that is installed."""
+    if sniffio := sys.modules.get("sniffio"):
+        sniffio.current_async_library_cvar.set(name)
+
+
 class _Call:
     __slots__ = ("arguments", "context", "done", "error", "function", "is_done", "value")
 
@@ -28,8 +34,7 @@ class _Call:
         self.error: BaseException | None = None
 
     def run(self) -> None:
-        if sniffio := sys.modules.get("sniffio"):  # This thread has no loop, and the function may want its own.
-            sniffio.current_async_library_cvar.set(None)
+        declare_async_library(None)  # This thread has no loop, and the function may want its own.
         try:
             self.value = self.function(*self.arguments)
         except BaseException as error:
@@ -41,8 +46,11 @@ class Threads:
     """One run's threads. Create it on the loop."""
 
     def __init__(self) -> None:
-        loop: Any = anyio.lowlevel.current_token().native_token
-        self._post = getattr(loop, "call_soon_threadsafe", None) or loop.run_sync_soon
+        self._loop: Any = anyio.lowlevel.current_token().native_token
+        self._is_asyncio = hasattr(self._loop, "call_soon_threadsafe")
+        self._context = contextvars.copy_context()
+        if self._is_asyncio:  # A callback has no task from which anyio could tell that.
+            self._context.run(declare_async_library, "asyncio")
         self._loop_thread = threading.get_ident()
         self._idle: list[queue.SimpleQueue[_Call | None]] = []
         self._finished: list[_Call] = []
@@ -57,7 +65,10 @@ class Threads:
     def post(self, function: Callable[..., object], *arguments: Any) -> None:
         """From any thread, have the loop call `function` soon. After the loop has closed, nothing happens."""
         with suppress(RuntimeError):
-            self._post(function, *arguments)
+            if self._is_asyncio:
+                self._loop.call_soon_threadsafe(function, *arguments, context=self._context)
+            else:
+                self._loop.run_sync_soon(function, *arguments)
 
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call `function` in a thread. If the caller is cancelled first, the thread is abandoned."""

@@ -7,11 +7,12 @@ main thread free to take Ctrl-C even while an agent blocks the loop.
 import asyncio
 import concurrent.futures
 import contextvars
-import sys
 import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
+
+from tricobbler._runtime.threads import declare_async_library
 
 T = TypeVar("T")
 _TEARDOWN_SECONDS = 1.0
@@ -35,8 +36,7 @@ class _DaemonExecutor(concurrent.futures.ThreadPoolExecutor):
 
 
 def _serve(main: Callable[[], Coroutine[Any, Any, T]], outcome: "concurrent.futures.Future[T]") -> None:
-    if sniffio := sys.modules.get("sniffio"):
-        sniffio.current_async_library_cvar.set(None)
+    declare_async_library(None)
     try:
         with asyncio.Runner() as runner:
             loop = runner.get_loop()

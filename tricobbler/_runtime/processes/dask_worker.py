@@ -66,6 +66,8 @@ async def pull(key: str) -> bytes | None:
         with suppress(BlockingIOError):
             while len(data) < 1 << 22:
                 if not (chunk := session.link.recv(1 << 20)):
+                    if not data:
+                        session.over.set()
                     return bytes(data) or None
                 data += chunk
         return bytes(data)

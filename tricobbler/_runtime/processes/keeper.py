@@ -61,6 +61,7 @@ class _Keeper:
         self._outputs: dict[int, int] = {}
         self._stdin: int | None = None
         self._child = 0
+        self._signalled: set[tuple[str, int]] = set()
         self._exit_code: int | None = None
         self._grace = 0.0
         self._kill_at = math.inf
@@ -98,6 +99,7 @@ class _Keeper:
             self._terminate(min(self._grace, _STRAGGLER_SECONDS), forced=False)
             if not self._signal(0) and not (self._is_forced and has_children):
                 return True
+        self._signal_strays(signal.SIGTERM)
         if now >= self._kill_at:
             self._signal(signal.SIGKILL)
         return now >= self._kill_at + _UNKILLABLE_SECONDS
@@ -202,18 +204,22 @@ class _Keeper:
             self._kill_at = time.monotonic() + grace
             self._signal(signal.SIGTERM)
 
+    def _signal_strays(self, number: int) -> None:
+        # Descendants that left the group come to us when their parents die. A daemon that a successful command
+        # meant to leave behind is spared.
+        with suppress(OSError):
+            for pid in Path(f"/proc/self/task/{os.getpid()}/children").read_text().split() if self._is_forced else ():
+                with suppress(OSError):
+                    if (pid, number) not in self._signalled and os.getpgid(int(pid)) != self._child:
+                        self._signalled.add((pid, number))
+                        os.kill(int(pid), number)
+
     def _signal(self, number: int) -> bool:
         """Signal the child's group, and say whether it still has members."""
         if not self._child:
             return False
-        if number and self._is_forced:
-            # Descendants that left the group come to us when their parents die. A daemon that a successful
-            # command meant to leave behind is spared.
-            with suppress(OSError):
-                for pid in Path(f"/proc/self/task/{os.getpid()}/children").read_text().split():
-                    with suppress(OSError):
-                        if os.getpgid(int(pid)) != self._child:
-                            os.kill(int(pid), number)
+        if number:
+            self._signal_strays(number)
         try:
             os.killpg(self._child, number)
         except OSError:

@@ -1,0 +1,50 @@
+"""Random valid workflows, for the property tests."""
+
+from hypothesis import strategies as st
+
+from tricobbler import ManifestError
+
+from .support import workflow
+
+
+@st.composite
+def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True):
+    """Features are drawn one by one, and each is kept if the manifest's own checks accept it."""
+    size = draw(st.integers(1, 7))
+    places = sorted(draw(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 2)), min_size=size, max_size=size)))
+    states = []
+    for index, (stage, rank) in enumerate(places):
+        needs = draw(st.dictionaries(st.integers(0, index - 1), st.booleans(), max_size=2)) if index else {}
+        depends_on = {f"s{other}": {"state": f"s{other}", "optional": optional} for other, optional in needs.items()}
+        state = {"name": f"s{index}", "stage": stage, "priority": 100 - rank, "depends_on": depends_on}
+        states.append(
+            state | {"agent_id": draw(st.sampled_from(["free", "scarce"])), "max_retry": draw(st.integers(0, 2))}
+        )
+    states = list(draw(st.permutations(states)))
+    keys = {
+        "stages": sorted({state["stage"] for state in states}),
+        "on_error": draw(st.sampled_from(on_error)),
+        "max_concurrency": draw(st.sampled_from([1, 2, 100])),
+    }
+    features = [
+        *({"on_failure": f"s{index}"} for index in range(size)),
+        {"critical": True},
+        {"final": True},
+        {"retry_delay": 0.001},
+        {"when": "true"},
+        {"when": "false"},
+        {"accessibility": "all"},
+        {"for_each": [1, 2, 3]},
+        {"for_each": [1, 1], "allow_failures": True},
+        {"for_each": []},
+        {"workers": {"agents": ["free", "scarce"], "max_workers": 3}},
+        *[{"wait": {}, "agent_id": None}] * waits,
+    ]
+    for index, feature in draw(st.lists(st.tuples(st.integers(0, size - 1), st.sampled_from(features)), max_size=12)):
+        changed = [state | feature if place == index else state for place, state in enumerate(states)]
+        try:
+            workflow(changed, **keys)
+        except ManifestError:
+            continue
+        states = changed
+    return workflow(states, **keys)

@@ -1,0 +1,378 @@
+"""Finished work is never paid for twice, and no result outlives what it rests on."""
+
+import errno
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import anyio
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tricobbler import RunLocked, Scheduler, StoreError, Work
+
+from .strategies import workflows
+from .support import (
+    CLI,
+    PATIENCE,
+    cli,
+    cli_json,
+    context,
+    fail,
+    lines_of,
+    started,
+    statuses,
+    wait_until,
+    workflow,
+    write,
+)
+
+FLOW = """
+    master: {name: x, parameters: {taken: 1, asked: 1, unused: 1}}
+    agents:
+      parent: {type: function, function: "steps.py:parent"}
+      other: {type: function, function: "steps.py:other"}
+      child: {type: function, function: "steps.py:child"}
+      reader: {type: function, function: "steps.py:reader"}
+    states:
+      - {name: parent, parameters: {args: {step: 1}}}
+      - {name: other, timeout: 1m}
+      - {name: child, depends_on: [parent], priority: 50}
+      - {name: reader, accessibility: all, priority: 1}
+    """
+STEPS = """
+    def parent(taken, step):
+        return taken + step
+    def other(runtime):
+        return runtime.get_parameter("asked")
+    def child(parent):
+        return parent * 10
+    def reader(runtime):
+        return runtime.context.get_attachment_by_state("child")["result"]
+    """
+DOWNSTREAM = {"child": "its dependency 'parent' runs again", "reader": "it read 'child', which runs again"}
+
+
+@pytest.fixture
+def finished():
+    write("workflow.yaml", FLOW)
+    write("steps.py", STEPS)
+    return Scheduler("workflow.yaml", run_id="run").start()
+
+
+def edit(path, old, new):
+    assert old in Path(path).read_text()
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+def reran(result):
+    return [name for name, state in result.states.items() if state.attempts > 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (
+            ("steps.py", "taken + step", "taken - step"),
+            {"parent": "its function's source or its agent's definition changed", **DOWNSTREAM},
+        ),
+        (("workflow.yaml", "step: 1", "step: 2"), {"parent": "its arguments changed", **DOWNSTREAM}),
+        (("workflow.yaml", "taken: 1", "taken: 2"), {"parent": "its arguments changed", **DOWNSTREAM}),
+        (("workflow.yaml", "asked: 1", "asked: 2"), {"other": "the parameter 'asked', which it read, changed"}),
+        (("workflow.yaml", "timeout: 1m", "parameters: {return_type: {}}"), {"other": "its return_type changed"}),
+        (("workflow.yaml", "timeout: 1m", "depends_on: parent"), {"other": "its dependencies changed"}),
+        (("workflow.yaml", "timeout: 1m", "timeout: 2m, max_retry: 3, priority: 7, isolation: process"), {}),
+        (("workflow.yaml", "unused: 1", "unused: 2"), {}),
+        (("steps.py", "def parent", "# A comment above.\n\ndef parent"), {}),
+    ],
+)
+def test_an_edit_reruns_what_it_changes_and_nothing_else(finished, change, expected):
+    edit(*change)
+    scheduler = Scheduler("workflow.yaml", run_id="run")
+    assert scheduler.explain_resume(keep_finished=True) == {}
+    assert scheduler.explain_resume() == expected
+    result = scheduler.resume()
+    assert reran(result) == list(expected)
+    assert dict(result.results) == dict(Scheduler("workflow.yaml").start().results)
+    assert scheduler.explain_resume() == {}
+
+
+def snapshot():
+    return {
+        path: path.read_bytes() for path in Path(".tricobbler").rglob("*") if path.is_file() and path.name != "lock"
+    }
+
+
+def test_resuming_a_finished_run_and_a_dry_run_change_nothing(finished):
+    before = snapshot()
+    assert cli_json("resume")["status"] == "succeeded"
+    would_run = cli_json("resume", "--dry-run", "--redo", "parent")["would_run"]
+    assert {each["state"]: each["reason"] for each in would_run} == {"parent": "it is named in redo", **DOWNSTREAM}
+    assert snapshot() == before
+
+
+def test_the_command_remembers_parameters_and_finds_a_moved_project():
+    write("old/workflow.yaml", FLOW)
+    write("old/steps.py", STEPS)
+    cli("run", "-p", "taken=4", "--run-id", "run", "--until", "parent", cwd="old", code=3)
+    shutil.move("old", "new")
+    edit("new/steps.py", "parent * 10", "parent * 100")
+    assert cli("resume", "new/.tricobbler/run").stdout == "500\n"
+    os.remove("new/workflow.yaml")
+    edit("new/steps.py", "parent * 100", "parent * 1000")
+    assert cli("resume", "new/.tricobbler/run", "--keep-finished").stdout == "500\n"
+    assert cli("resume", "new/.tricobbler/run").stdout == "5000\n"
+
+
+def test_a_rerun_parent_never_leaves_an_old_child_standing(finished):
+    scheduler = Scheduler("workflow.yaml", run_id="run", parameters={"taken": 5})
+    assert list(scheduler.resume(until="parent").results) == ["parent", "other"]
+    assert scheduler.resume(keep_finished=True).results["reader"] == 60
+    assert list(
+        Scheduler("workflow.yaml", {"parent": lambda step: fail()}, run_id="run").resume(until="child").results
+    ) == ["other"]
+
+
+@pytest.mark.parametrize("damage", ["delete", "truncate", "last byte", "flip"])
+def test_a_damaged_attachment_runs_again(finished, damage):
+    path = finished.run_dir / "attachments" / f"{finished.states['parent'].execution_id}.pkl"
+    data = path.read_bytes()
+    path.unlink()
+    if damage != "delete":
+        path.write_bytes(
+            {"truncate": data[:40], "last byte": data[:-1], "flip": data.replace(b"result", b"rasult")}[damage]
+        )
+    if damage != "last byte":
+        with pytest.raises(StoreError, match="resume the run"):
+            finished.results["parent"]
+    assert reran(Scheduler("workflow.yaml", run_id="run").resume()) == ["parent", "child", "reader"]
+
+
+def test_a_lambda_is_known_by_its_own_text(run, resume):
+    run(["a", "b"], {"a": lambda: 1, "b": lambda: 2})
+    assert reran(resume(["a", "b"], {"b": lambda: 3, "a": lambda: 1})) == ["b"]
+
+
+def test_skips_and_handled_failures_stand(run, resume):
+    states = [
+        {"name": "cache", "priority": 9, "final": True, "stage": "one"},
+        {"name": "compute", "priority": 8, "stage": "one"},
+        {"name": "off", "when": "false", "stage": "two"},
+        {"name": "bad", "on_failure": "handler", "stage": "two"},
+        {"name": "handler", "priority": 50, "stage": "two"},
+        {
+            "name": "last",
+            "priority": 1,
+            "stage": "two",
+            "depends_on": {name: {"state": name, "optional": True} for name in ("compute", "off", "bad")},
+        },
+    ]
+    agents = dict.fromkeys(("cache", "compute", "off", "handler", "last"), int) | {"bad": fail}
+    before = run(states, agents, stages=["one", "two"])
+    assert (before.status, dict(resume(states, agents, stages=["one", "two"]).states)) == (
+        "succeeded",
+        dict(before.states),
+    )
+    after = resume(states, agents | {"bad": int}, stages=["one", "two"])
+    assert (reran(after), after.states["handler"].status) == (["bad", "last"], "skipped")
+
+
+def test_an_interrupted_state_that_is_not_idempotent_needs_redo():
+    keys = []
+
+    async def pay(runtime):
+        keys.append(runtime.idempotency_key)
+        if runtime.attempt == 0:
+            fail()
+        if runtime.attempt == 1:
+            scheduler.stop()
+            await anyio.sleep_forever()
+
+    scheduler = Scheduler(workflow([{"name": "pay", "idempotent": False, "max_retry": 1}]), [pay], run_id="run")
+    scheduler.on("suspend", lambda _: "retry")
+    assert [scheduler.start().status, scheduler.resume().status, scheduler.resume().status, len(keys)] == [
+        "stopped",
+        "suspended",
+        "suspended",
+        2,
+    ]
+    assert "resume run --redo=pay" in cli("status").stdout
+    assert scheduler.resume(redo=["pay"]).status == "succeeded"
+    scheduler.resume(redo=["pay"])
+    Scheduler(workflow(["pay"]), {"pay": lambda runtime: keys.append(runtime.idempotency_key)}).start()
+    assert [keys.index(key) for key in keys] == [0, 0, 0, 3, 4]
+
+
+GATED = """
+    master: {name: x}
+    agents:
+      first: {type: command, command: ["true"]}
+      gated: {type: command, command: [sh, -c, "echo $$ >> began; until [ -e open ]; do sleep 0.01; done; echo $$"]}
+    states: [{name: first, priority: 200}, {name: gated}]
+    """
+
+
+@pytest.mark.parametrize("is_staggered", [False, True])
+def test_of_two_resumes_exactly_one_runs(is_staggered):
+    write("workflow.yaml", GATED)
+    cli("run", "--run-id", "run", "--until", "first", code=3)
+    with started(*CLI, "resume") as one:
+        wait_until(lambda: not is_staggered or lines_of("began"))
+        with started(*CLI, "resume") as two:
+            loser = wait_until(lambda: next((each for each in (one, two) if each.poll() is not None), None))
+            winner = one if loser is two else two
+            assert (loser.returncode, f"in use by process {winner.pid}" in loser.stderr.read()) == (2, True)
+            with pytest.raises(RunLocked):
+                Scheduler("workflow.yaml", run_id="run").resume()
+            Path("open").touch()
+            assert (winner.wait(PATIENCE), len(lines_of("began"))) == (0, 1)
+
+
+def test_an_old_owner_and_its_worker_cannot_commit():
+    write("workflow.yaml", GATED)
+    with started(*CLI, "run", "--run-id", "run") as old:
+        wait_until(lambda: lines_of("began"))
+        old.send_signal(signal.SIGSTOP)
+        os.remove(".tricobbler/run/lock")  # The only way for a second owner to get in while the first is alive.
+        Path("open").touch()
+        result = Scheduler("workflow.yaml", run_id="run").resume()
+        old.send_signal(signal.SIGCONT)
+        assert (old.wait(PATIENCE), "changed or deleted by another process" in old.stderr.read()) == (1, True)
+    [late] = context().list_incomplete()
+    journal = result.run_dir / "journal.jsonl"
+    forged = next(line for line in map(json.loads, lines_of(journal)) if line["type"] == "finish") | {"id": late}
+    journal.write_text(f"{journal.read_text()}{json.dumps(forged)}\n")
+    assert context().get_attachment_by_state("gated")["result"] == lines_of("began")[1]
+    assert len(context().list_attachments()) == 2
+
+
+def test_a_process_that_an_agent_forked_does_not_hold_the_lock():
+    script = """if True:
+        import os, time
+        from tricobbler import Manifest, Scheduler
+        def a():
+            if (child := os.fork()) == 0:
+                time.sleep(999)
+            open("child", "w").write(str(child)) and os._exit(1)
+        Scheduler(Manifest.from_dict({"master": {"name": "x"}, "states": [{"name": "a"}]}), [a], run_id="run").start()"""
+    subprocess.run([sys.executable, "-c", script], timeout=PATIENCE)
+    try:
+        wait_until(lambda: context().status == "crashed")
+    finally:
+        os.kill(int(lines_of("child")[0]), signal.SIGKILL)
+
+
+@pytest.mark.parametrize("critical", [False, True])
+@pytest.mark.parametrize("what", ["b'x' * 200_000", "runtime.log('x' * 200_000)"])
+def test_a_full_disk_stops_the_run_and_it_resumes(critical, what):
+    write("steps.py", f"def first(): return 1\ndef big(runtime): return {what}")
+    write(
+        "workflow.yaml",
+        f"""
+        master: {{name: x}}
+        agents: {{first: {{type: function, function: "steps.py:first"}}, big: {{type: function, function: "steps.py:big"}}}}
+        states: [{{name: first, priority: 200}}, {{name: big, critical: {critical}, max_retry: 3}}, {{name: last, agent_id: first, priority: 1}}]
+        """,
+    )
+    done = cli(
+        "run",
+        "--run-id",
+        "run",
+        code=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)),
+    )
+    assert ("cannot write" in done.stderr, "then resume run run" in done.stderr, "Traceback" in done.stderr) == (
+        True,
+        True,
+        False,
+    )
+    assert (context().status, list(statuses(context()).values())) == ("stopped", ["succeeded", "cancelled", "pending"])
+    assert [state["attempts"] for state in cli_json("resume")["states"]] == [1, 2, 1]
+
+
+def test_the_disk_may_fill_at_any_write(monkeypatch):
+    states = [
+        "a",
+        {"name": "b", "depends_on": "a", "on_failure": "a", "max_retry": 1},
+        {"name": "c", "for_each": [1], "priority": 1},
+    ]
+    agents = {"a": lambda runtime: len(runtime.feedback), "b": lambda a: a or fail(), "c": lambda item: item}
+    real_write, left = os.write, [0]
+
+    def limited_write(descriptor, data):
+        left[0] -= 1
+        if left[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return real_write(descriptor, data[: len(data) // 2] if left[0] == 0 else data)
+
+    for writes in range(1000):
+        scheduler, left[0] = Scheduler(workflow(states), agents, run_id=f"run{writes}"), writes
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "write", limited_write)
+            try:
+                scheduler.start()
+                break
+            except StoreError as error:
+                assert "No space left" in str(error)
+        result = scheduler.resume() if scheduler.context else scheduler.start()
+        assert dict(result.results) == {"a": 1, "b": 1, "c": [1]}
+    assert 40 < writes < 999
+
+
+@pytest.mark.parametrize(
+    ("fsync", "seconds", "expected"), [("auto", 0, []), ("auto", 1.05, "ab"), ("always", 0, "abc")]
+)
+def test_what_is_synced(run, monkeypatch, fsync, seconds, expected):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr("tricobbler._runtime.sealing._SECONDS_WORTH_SYNCING", 1 if seconds else PATIENCE)
+    result = run(
+        ["a", {"name": "b", "depends_on": "a"}, "c"],
+        {"a": int, "b": lambda: anyio.sleep(seconds), "c": int},
+        fsync=fsync,
+    )
+    inodes = {
+        name: (result.run_dir / f"attachments/{state.execution_id}.pkl").stat().st_ino
+        for name, state in result.states.items()
+    }
+    assert [name for name in inodes if inodes[name] in synced] == list(expected)
+    assert not expected or (result.run_dir / "journal.jsonl").stat().st_ino in synced
+
+
+@settings(max_examples=60)
+@given(workflows(waits=False), st.integers(0, 40), st.sets(st.integers(0, 6), max_size=2))
+def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(manifest, stop_after, failing):
+    shutil.rmtree(".tricobbler", ignore_errors=True)
+    is_mended, seen = True, Counter()
+
+    async def agent(runtime):
+        policy = runtime.policy
+        if not is_mended and int(policy.name[1]) in failing:
+            fail()
+        workers = await runtime.spawn([Work("free", n=1), Work("scarce", n=2)]) if policy.workers else []
+        return [policy.name, runtime.inputs, [outcome.result for outcome in workers]]
+
+    def count(_):
+        seen["events"] += 1
+        if seen["events"] == stop_after:
+            scheduler.stop()
+
+    agents = {"free": agent, "scarce": agent}
+    undisturbed = Scheduler(manifest, agents).start()
+    is_mended, scheduler = False, Scheduler(manifest, agents)
+    scheduler.on("*", count)
+    first = scheduler.start()
+    assert first.summary() == scheduler.context.summary()
+    is_mended, stop_after = True, -1
+    result = scheduler.resume(redo=[name for name, state in first.states.items() if state.status == "failed"])
+    assert result.status == "succeeded"
+    assert scheduler.explain_resume() == {}
+    if not any(state.final for state in manifest.states):  # What ran while a final state had failed is kept.
+        assert dict(result.results) == dict(undisturbed.results)
