@@ -20,7 +20,7 @@ from tricobbler._runtime.failures import failure, invalid_result
 from tricobbler._store.attachments import SMALL
 
 _FEEDBACK_CHARACTERS = 8000
-"""Of all messages together. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes a character."""
+"""In all. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes for a character."""
 _EXIT_CLASSES: dict[int, ErrorClass] = {2: "prompt_issue", 75: "transient", 126: "fatal", 127: "fatal"}
 
 

@@ -5,7 +5,7 @@ import sys
 import click
 
 from tricobbler._base.version import __version__
-from tricobbler._cli import authoring, inspecting, running
+from tricobbler._cli import authoring, inspecting, logs, running, showing
 
 _EPILOG = """\b
 Examples:
@@ -28,7 +28,11 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[*authoring.COMMANDS[:-1], *running.COMMANDS, *inspecting.COMMANDS, authoring.COMMANDS[-1]],
+    commands=[
+        *(authoring.init, authoring.validate, authoring.plan, running.run, running.resume, running.signal),
+        *(inspecting.runs, inspecting.status, inspecting.incomplete, logs.logs, showing.show),
+        *(inspecting.report, inspecting.mcp, authoring.schema),
+    ],
     epilog=_EPILOG,
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -167,6 +167,3 @@ def schema(out: Output) -> None:
     """Print the manifest's JSON Schema, for editors."""
     out.print(schema_text().rstrip())
     out.json(json.loads(schema_text()))
-
-
-COMMANDS = (init, validate, plan, schema)

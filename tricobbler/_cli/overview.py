@@ -1,6 +1,5 @@
 """How a run stands and what to type next. `status` and the end of `run` and `resume` all show this."""
 
-import shlex
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
@@ -68,15 +67,7 @@ class Overview:
 
     def unanswered(self) -> list[str]:
         """The waiting states that can still take an answer."""
-        folder = self.context._folder
-        waiting = (
-            name
-            for name, state in self.states.items()
-            if state.status == "waiting" and "wait" in self.history.outline[name]
-        )
-        return [
-            name for name in waiting if not signals.read_answer(folder, name) and not signals.is_overdue(folder, name)
-        ]
+        return [name for name in self.states if signals.is_open(self.context._folder, name)]
 
     def next_commands(self) -> list[str]:
         """What to type next."""
@@ -85,13 +76,8 @@ class Overview:
             return commands or [command_line("logs", self.context, "--follow")]
         if self.status == "succeeded":
             return []
-        unsure = [
-            name for name, entry in self.history.outline.items() if "once" in entry and self.history.states[name].unsure
-        ]
-        return [
-            *commands,
-            command_line("resume", self.context) + "".join(f" --redo={shlex.quote(name)}" for name in unsure),
-        ]
+        redo = [f"--redo={name}" for name in self.history.states_to_redo()]
+        return [*commands, command_line("resume", self.context, *redo)]
 
     def document(self) -> dict[str, Any]:
         """The `--json` form."""
@@ -161,7 +147,7 @@ class Overview:
         if state.status == "pending":
             return "waits for its turn" if self.status == "running" else "ready"
         if state.status == "waiting":
-            return "waits for an answer" if name in self.unanswered() else "resume the run to go on"
+            return "waits for an answer" if signals.is_open(self.context._folder, name) else "resume the run to go on"
         notes = [span(state.duration)] if state.duration is not None and state.status != "running" else []
         if record.items is not None and record.parts and state.status != "skipped":
             done = sum("/" not in key for key in record.parts.finished)

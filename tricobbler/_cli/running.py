@@ -14,12 +14,11 @@ import attrs
 import click
 
 from tricobbler._base.errors import UsageError
-from tricobbler._base.plain import as_json_data
-from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import count
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
+from tricobbler._cli.showing import format_result
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._observe import show_progress, trace
@@ -178,15 +177,6 @@ def _carry_out(
     return common.INTERRUPTED if interruptions and result.status == "stopped" else _EXIT_CODES[result.status]
 
 
-def format_result(value: Any) -> str:
-    """A result for people: text as it is, and anything else as indented JSON."""
-    try:
-        text = value if isinstance(value, str) else json.dumps(as_json_data(value), indent=2, ensure_ascii=False)
-    except (RecursionError, ValueError):
-        text = f"(a {type(value).__name__} that cannot be printed)"
-    return Secrets().mask(text).removesuffix("\n")
-
-
 def _print_last_result(out: Output, result: RunResult, overview: Overview) -> None:
     # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
     states = (overview.history.states[name] for name in reversed(overview.history.outline))
@@ -253,4 +243,3 @@ def signal(out: Output, words: tuple[str, ...], store: str) -> None:
 
 
 signal.context_settings["ignore_unknown_options"] = True  # So that -5 is a value.
-COMMANDS = (run, resume, signal)

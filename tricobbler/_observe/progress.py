@@ -38,7 +38,7 @@ class _Row:
 
 
 class Progress(logging.Handler):
-    """An event handler. While a run lasts it also takes the library's warnings, so that they do not tear the display."""
+    """An event handler. It also takes the library's warnings during a run, so that they do not tear the display."""
 
     def __init__(self, file: TextIO | None) -> None:
         super().__init__(logging.WARNING)

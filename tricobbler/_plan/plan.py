@@ -7,21 +7,21 @@ pending again and reopens the earliest of their groups, so the barriers hold on 
 """
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import NOTHING, PartResult, RunStatus, SkipCause, StateRecord
-from tricobbler._base.text import count, listing, quote, span
+from tricobbler._base.records import PartResult, RunStatus, SkipCause, StateRecord
+from tricobbler._base.text import count, listing, quote
 from tricobbler._base.values import ErrorInfo, Feedback
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._plan import messages as m
 from tricobbler._plan.batches import Batches
 from tricobbler._plan.board import Board
 from tricobbler._plan.nodes import SETTLED, FanOut, Job, Node
-from tricobbler._plan.supersede import is_handled, spread, stale_parts
-
-_POLL_SECONDS = 0.2
+from tricobbler._plan.questions import Questions
+from tricobbler._plan.reruns import Reruns
+from tricobbler._plan.supersede import is_handled
 
 
 class Plan:
@@ -41,7 +41,7 @@ class Plan:
         self._on_error = manifest.execution.on_error
         self._last_group = last_group
         self._board = Board(max_concurrency or manifest.execution.max_concurrency, agent_limits, seed)
-        self._batches = Batches(self._board)
+        self._batches, self._questions = Batches(self._board), Questions(self._board)
         self._nodes = {
             name: Node(name, policy, index, graph.group_of[name], policy.max_retry)
             for index, (name, policy) in enumerate(graph.states.items())
@@ -49,15 +49,14 @@ class Plan:
         self._group = -1
         self._turns: deque[Node] = deque()
         self._finals: dict[str, list[Node]] = {}
-        self._readers: dict[str, dict[str, None]] = {}
+        self._reruns = Reruns(graph, self._nodes)
         self._to_repair: dict[str, ErrorInfo] = {}
-        self._waiting: dict[str, None] = {}
         self._unhandled: dict[str, None] = {}
         self._critical: Node | None = None
         self._ending: m.End | None = None
         self._pause: m.Pause | None = None
         self._suspension = ""
-        self._awaits_choice = self._has_polled = self._is_poll_due = self._is_over = False
+        self._awaits_choice = self._has_polled = self._is_over = False
         for name, node in self._nodes.items():
             if node.policy.final:
                 self._finals.setdefault(node.policy.stage, []).append(node)
@@ -68,8 +67,8 @@ class Plan:
             m.Finished: self._finished,
             m.Evaluated: self._evaluated,
             m.DelayOver: self._delay_over,
-            m.PollDue: self._poll_due,
-            m.Polled: self._polled,
+            m.PollDue: self._questions.poll_due,
+            m.Polled: self._questions.polled,
             m.Spawned: self._batches.open,
             m.CutOff: self._batches.cut_off,
             m.Chosen: self._chosen,
@@ -81,7 +80,7 @@ class Plan:
         node.recall(record)
         if node.status == "cancelled":
             node.status = "pending"
-        self._rest_on(node, node.rests_on)
+        self._reruns.rest_on(node, node.rests_on)
         if record.last_failure and node.status == "pending" and node.name in self._graph.repairs:
             self._to_repair[node.name] = record.last_failure
 
@@ -89,7 +88,7 @@ class Plan:
         """What to do about `event`."""
         out = self._board.out = []
         if not self._is_over:
-            self._has_polled = False
+            self._has_polled = type(event) is m.Polled
             self._handlers[type(event)](event)
             while self._advance():
                 pass
@@ -122,10 +121,10 @@ class Plan:
             return True
         elif self._on_error == "halt" and (halting := self._halting()):
             self._end("failed", f"halted because {listing(halting)} failed")
-        elif self._waiting and self._has_polled:
-            self._end("waiting", f"waiting for an answer to {listing(self._waiting)}")
-        elif self._waiting:
-            self._board.out.append(m.Poll(tuple(self._waiting)))
+        elif self._questions.open and self._has_polled:
+            self._end("waiting", f"waiting for an answer to {listing(self._questions.open)}")
+        elif self._questions.open:
+            self._questions.poll()
         else:
             return self._close_group()
         return False
@@ -147,7 +146,7 @@ class Plan:
             self._turns.extend(node for node in pending if not node.unmet)
             return
         for node in pending:
-            self._rest_on(node, frozenset({final.name}))
+            self._reruns.rest_on(node, frozenset({final.name}))
             self._skip(node, f"the final state {quote(final.name)} ended the stage", "final", final.name)
 
     def _close_group(self) -> bool:
@@ -213,11 +212,6 @@ class Plan:
             if self._nodes[name].status == "failed":
                 self._leave_unhandled(name)
 
-    def _rest_on(self, node: Node, states: frozenset[str]) -> None:
-        node.rests_on = node.rests_on | states if node.rests_on else states
-        for name in states:
-            self._readers.setdefault(name, {})[node.name] = None
-
     # Outcomes of jobs
 
     def _evaluated(self, event: m.Evaluated) -> None:
@@ -231,11 +225,7 @@ class Plan:
         elif event.items is not None:
             self._fan_out(node, event.items)
         elif node.policy.wait is not None:
-            node.status, self._waiting[node.name] = "waiting", None
-            self._board.out.append(m.Ask(node.name))
-            if not self._is_poll_due:
-                self._is_poll_due = True
-                self._board.out.append(m.Timer(0, m.PollDue()))
+            self._questions.ask(node)
         else:
             self._board.slots.push(Job(node, "agent", node.policy.agent_id))
 
@@ -256,27 +246,11 @@ class Plan:
         else:
             self._board.slots.push(Job(node, "gather"))
 
-    def _poll_due(self, _: m.PollDue) -> None:
-        self._is_poll_due = bool(self._waiting)
-        if self._waiting:
-            self._board.out += [m.Poll(tuple(self._waiting)), m.Timer(_POLL_SECONDS, m.PollDue())]
-
-    def _polled(self, event: m.Polled) -> None:
-        self._has_polled = True
-        for name in (*event.answered, *event.expired):
-            if name in self._waiting:
-                del self._waiting[name]
-                node = self._nodes[name]
-                node.status = "running"
-                message = f"no answer within {span(node.policy.timeout or 0)}"
-                expired = Job(node, "fault", error=ErrorInfo("timeout", "Timeout", message, "", "transient"))
-                self._board.slots.push(Job(node, "answer") if name in event.answered else expired)
-
     def _finished(self, event: m.Finished) -> None:
         job = self._board.land(event.start)
         node = job.node
         if event.read:
-            self._rest_on(node, event.read)
+            self._reruns.rest_on(node, event.read)
         result = None if event.status == "cancelled" else PartResult(event.execution_id, event.error, event.read)
         if job.part and result:
             node.own_parts().keep(job.part, result, job.supervisor.part if job.supervisor else None)
@@ -352,34 +326,15 @@ class Plan:
 
     def _run_again(
         self, seeds: Mapping[str, str], afresh: Collection[str], feedback: Mapping[str, list[Feedback]] = EMPTY
-    ) -> Collection[str]:
-        """Make the seeds, and all that rests on them, pending. States in `afresh` reuse no item or worker."""
-        for name in self._waiting:
-            self._nodes[name].status = "pending"
-        again, _ = spread(self._graph, seeds, self._who_rests_on)
-        reasons, dropped = {}, {}
-        for name, reason in again.items():
-            node = self._nodes[name]
-            if node.parts:
-                dropped[name] = stale_parts(self._graph, node.policy, node.parts, again, name in afresh)
-                node.parts.drop(dropped[name])
-                node.parts.release_all()
-            if node.status != "pending" or node.next_attempt or node.policy.wait is not None:
-                reasons[name] = reason
-            node.status, node.error, node.cause, node.fan_out = "pending", None, None, None
-            node.rests_on = node.parts.read() if node.parts else NOTHING
-            node.feedback = tuple(feedback.get(name, node.feedback))
-            self._unhandled.pop(name, None)
-            self._to_repair.pop(name, None)
-        self._waiting.clear()
-        self._board.out.append(m.Reset(reasons, feedback, dropped))
-        self._open_group(min(self._nodes[name].group for name in again))
-        return again
-
-    def _who_rests_on(self, name: str) -> Iterator[tuple[str, str]]:
-        for other in self._readers.get(name, ()):
-            if name in self._nodes[other].rests_on:
-                yield other, f"it rests on {quote(name)}, which runs again"
+    ) -> list[Node]:
+        self._questions.put_off()
+        nodes, reset = self._reruns.reset(seeds, afresh, feedback)
+        for node in nodes:
+            self._unhandled.pop(node.name, None)
+            self._to_repair.pop(node.name, None)
+        self._board.out.append(reset)
+        self._open_group(min(node.group for node in nodes))
+        return nodes
 
     # Suspension and endings
 
@@ -403,21 +358,10 @@ class Plan:
         else:
             is_retry = event.choice == "retry"
             stage = [name for name, other in self._nodes.items() if other.policy.stage == node.policy.stage]
-            names = [*self._failures_behind(node), *(() if is_retry else stage)]
+            names = [*self._reruns.failures_behind(node), *(() if is_retry else stage)]
             seeds = dict.fromkeys(names, f"the suspension at {quote(node.name)} was answered with {event.choice}")
-            for name in self._run_again(seeds, afresh=() if is_retry else set(stage)):
-                self._nodes[name].retries_left = self._nodes[name].policy.max_retry
-
-    def _failures_behind(self, node: Node) -> list[str]:
-        """`node`, and the failures that made it skip."""
-        found, stack = {node.name: None}, [node]
-        while stack:
-            current = stack.pop()
-            for source in current.policy.depends_on.values() if current.error is None else ():
-                if not source.optional and source.state not in found and self._nodes[source.state].is_failure:
-                    found[source.state] = None
-                    stack.append(self._nodes[source.state])
-        return list(found)
+            for other in self._run_again(seeds, afresh=() if is_retry else set(stage)):
+                other.retries_left = other.policy.max_retry
 
     def _paused(self, event: m.Pause) -> None:
         if not self._ending:

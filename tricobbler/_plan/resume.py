@@ -44,7 +44,7 @@ class Decision:
     """Every state that gets a turn, in plan order, with the reason."""
     reset: Reset
     unsure: tuple[str, ...]
-    """States with `idempotent: false` that were interrupted and are not in `redo`. While there are any, nothing runs."""
+    """Interrupted states that are neither idempotent nor in `redo`. While there are any, nothing runs."""
 
 
 def decide(graph: Graph, past: Mapping[str, StateRecord], findings: Findings, redo: Collection[str] = ()) -> Decision:

@@ -19,10 +19,7 @@ def run_argument(folder: RunFolder) -> str:
 
 def answer_command(folder: RunFolder, name: str) -> str | None:
     """The command that answers a state, if it can still take an answer."""
-    history = folder.history
-    if history.states[name].status != "waiting" or "wait" not in history.outline.get(name, ()):
-        return None
-    if signals.read_answer(folder, name) or signals.is_overdue(folder, name):
+    if not signals.is_open(folder, name):
         return None
     return (
         f"tricobbler signal {'-- ' * name.startswith('-')}{run_argument(folder)} {printable(shlex.quote(name))} ANSWER"
@@ -38,7 +35,7 @@ def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[t
         return steps or [("Follow the run", f"tricobbler logs {run} --follow")]
     if status == "succeeded" and not has_lost_results:
         return []
-    unsure = [name for name, entry in history.outline.items() if "once" in entry and history.states[name].unsure]
+    unsure = history.states_to_redo()
     if unsure:
         purpose = "A state that is not idempotent was interrupted. Check what it did, then resume"
     elif any(history.states[name].status == "failed" for name in history.outline):

@@ -65,6 +65,10 @@ class History:
             attempt.state
         }
 
+    def states_to_redo(self) -> list[str]:
+        """The states that are not idempotent and were interrupted. A resume runs nothing until they are in redo."""
+        return [name for name, entry in self.outline.items() if "once" in entry and self.states[name].unsure]
+
     def _on_run(self, line: Line) -> None:
         self.created, self.nonce = line["time"], line["nonce"]
 

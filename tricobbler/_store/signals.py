@@ -56,6 +56,13 @@ def is_overdue(folder: RunFolder, state: str) -> bool:
     return asked is not None and timeout is not None and time.time() > asked + timeout
 
 
+def is_open(folder: RunFolder, state: str) -> bool:
+    """Whether a state has asked its question, and can still take an answer."""
+    if folder.history.states[state].status != "waiting" or "wait" not in folder.history.outline.get(state, ()):
+        return False
+    return not read_answer(folder, state) and not is_overdue(folder, state)
+
+
 def write_answer(folder: RunFolder, state: str, value: Any) -> None:
     """Check and store an answer, once. Raises UsageError with the reason if it is refused."""
     history = folder.history

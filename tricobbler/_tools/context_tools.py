@@ -168,7 +168,8 @@ class ContextTools:
         text = texts["text"]
         if record.status != "succeeded":
             error = record.error
-            text = f"This attempt has no result. Status: {record.status}. {error or ''}\n{error.traceback if error else ''}{text}"
+            why = (error.traceback or str(error)) if error else ""
+            text = f"This attempt has no result. Its status is {record.status}.\n{why}\n{text}"
         elif texts["is_cut"] and offset + limits.PAGE_CHARACTERS >= len(text):
             if self._may_unpickle:
                 text = as_text(self._reader.get_attachment(execution_id)["result"])

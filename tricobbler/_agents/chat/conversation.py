@@ -71,13 +71,9 @@ class Conversation:
         body = {key: value for key, value in definition.get("params", {}).items() if value is not None}
         if (cap := self._attempt.policy.parameters.get("max_tokens")) is not None:
             field = definition["max_tokens_field"]
-            body[
-                field
-                if field != "auto"
-                else "max_completion_tokens"
-                if self._requester.endpoint.is_openai
-                else "max_tokens"
-            ] = cap
+            if field == "auto":
+                field = "max_completion_tokens" if self._requester.endpoint.is_openai else "max_tokens"
+            body[field] = cap
         if specs:
             functions = (
                 {"name": spec.name, "description": spec.description, "parameters": spec.schema} for spec in specs
@@ -95,7 +91,7 @@ class Conversation:
                 )
         if not isinstance(body.get("tool_choice"), dict) and (response_format := self._response_format()):
             body.setdefault("response_format", response_format)
-        return body | definition.get("extra_body", {}) | {"messages": messages_in(self._transcript.entries)}  # type: ignore[no-any-return]
+        return {**body, **definition.get("extra_body", {}), "messages": messages_in(self._transcript.entries)}
 
     def _response_format(self) -> dict[str, Any] | None:
         mode, schema = self._definition["structured_output"], self._schema
@@ -152,5 +148,5 @@ def _refuse_unusable(turn: Entry) -> None:
         said = str(message.get("refusal") or message["content"])
         raise failure("invalid_result", "Refusal", f"{what}; `tricobbler show` has its words", "prompt_issue", said)
     if reason == "length":
-        what = "the reply was cut off at the token limit (finish reason: length); raise parameters.max_tokens, or ask for less"
+        what = "the reply was cut off at the token limit (length); raise parameters.max_tokens, or ask for less"
         raise failure("invalid_result", "Truncated", what, "prompt_issue", message["content"])

@@ -26,8 +26,8 @@ _PATIENCE_SECONDS = 10
 _LOCAL_CLUSTER = """
 import os, sys
 from distributed import LocalCluster
-cluster = LocalCluster(n_workers=os.cpu_count(), threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
-                       scheduler_kwargs={"dashboard": False}, worker_dashboard_address=None)
+cluster = LocalCluster(n_workers=os.cpu_count(), threads_per_worker=1, host="127.0.0.1", worker_dashboard_address=None,
+                       dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False})
 print(cluster.scheduler_address, flush=True)
 sys.stdin.read()
 """

@@ -1,0 +1,118 @@
+"""`tricobbler show`, the one reading command that unpickles."""
+
+import json
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from tricobbler._base.errors import StoreError, UsageError
+from tricobbler._base.plain import as_json_data, as_text
+from tricobbler._base.records import AttemptRecord
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.text import quote
+from tricobbler._cli import common
+from tricobbler._cli.common import Output, command
+from tricobbler._cli.targets import label, run_and_target, target_argument
+from tricobbler._observe.terminal import badge
+from tricobbler._store import outcomes
+from tricobbler._store.context import AgentContext
+
+
+def format_result(value: Any) -> str:
+    """A result for people: text as it is, and anything else as indented JSON."""
+    try:
+        text = value if isinstance(value, str) else json.dumps(as_json_data(value), indent=2, ensure_ascii=False)
+    except (RecursionError, ValueError):
+        text = f"(a {type(value).__name__} that cannot be printed)"
+    return Secrets().mask(text).removesuffix("\n")
+
+
+@command("show summary\nshow nightly summary --transcript\nshow summary --json")
+@target_argument
+@common.store_option
+@click.option("-t", "--transcript", is_flag=True, help="Show a chat attempt's conversation.")
+@click.option("--no-unpickle", is_flag=True, help="Show the copy that is kept as text. Use this on a stranger's run.")
+def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_unpickle: bool) -> int:
+    """Print a result or a chat transcript. By default, the last result.
+
+    Showing a result unpickles it, which runs code from the run folder.
+    """
+    context, target = run_and_target(store, words)
+    record = _shown_attempt(context, target)
+    entry = outcomes.listing_entry(context._folder.history.outline, record) | {"error": record.error}
+    messages = context.get_transcript(record.execution_id)
+    if transcript:
+        if not messages:
+            raise UsageError(f"{label(record)} has no transcript; only attempts of chat agents have one")
+        _print_transcript(out.print, messages)
+        out.json(entry | {"transcript": messages})
+        return 0
+    if record.status is None:
+        raise UsageError(
+            f"{label(record)} has not ended; see {common.command_line('logs', context, record.execution_id)}"
+        )
+    texts = context._texts(record.execution_id)
+    if record.status != "succeeded":
+        out.note(
+            badge(record.status),
+            f" {label(record)}: ",
+            (record.error.traceback.rstrip() or str(record.error)) if record.error else "",
+        )
+        if texts["text"]:
+            out.note("Its output was:")
+            out.print(texts["text"])
+        out.json(entry | {"result": None, "output": texts["text"]})
+        return 1
+    value = texts["text"] if no_unpickle else _load_result(out, context, record, texts["text"])
+    if no_unpickle and texts["is_cut"]:
+        out.note("The result is longer; only its start is kept as text.")
+    out.print(format_result(value))
+    out.json(entry | {"result": value, "description": texts["description"]})
+    return 0
+
+
+def _shown_attempt(context: AgentContext, target: str | None) -> AttemptRecord:
+    history = context._folder.history
+    if target is None:
+        results = (history.states[name].result for name in reversed(history.outline))
+        if record := next(filter(None, results), None):
+            return record
+        raise UsageError(f"run {context.run_id} has no result yet; see {common.command_line('status', context)}")
+    if target not in history.states:
+        return history.attempts[target]
+    state = outcomes.state_result(history, target)
+    if state.execution_id is None:
+        raise UsageError(
+            f"state {quote(target)} has no result; its status is {state.status}"
+            + f", as {state.reason}" * bool(state.reason)
+        )
+    return history.attempts[state.execution_id]
+
+
+def _load_result(out: Output, context: AgentContext, record: AttemptRecord, text: str) -> Any:
+    if folder := context._origin("folder"):  # Where the classes of a result are most likely defined.
+        sys.path.append(str(folder))
+    try:
+        return context.get_attachment(record.execution_id)["result"]
+    except StoreError as error:
+        out.note(f"{error}. This is the copy that is kept as text:")
+        return text
+
+
+def _print_transcript(print: Callable[..., None], messages: list[dict[str, Any]]) -> None:
+    for message in messages:
+        reply_to = f" {message['tool_call_id']}" if "tool_call_id" in message else ""
+        print((f"== {message.get('role')}{reply_to}", "bold cyan"))
+        for key, style in (("reasoning_content", "dim"), ("refusal", "red"), ("content", "")):
+            if message.get(key):
+                print((as_text(message[key]), style))
+        for call in message.get("tool_calls", ()):
+            print(
+                ("-> ", "dim"),
+                (call["function"]["name"], "yellow"),
+                f" {call['function']['arguments']}",
+                (f"  {call['id']}", "dim"),
+            )
+        print()
