@@ -1,5 +1,6 @@
 """Chat agents, through the real openai SDK, against what servers really do."""
 
+import functools
 import itertools
 import json
 import socket
@@ -9,6 +10,7 @@ import threading
 import time
 from pathlib import Path
 
+import pydantic
 import pytest
 
 from tricobbler import ChatAgent, ManifestError, RunFailed, Scheduler, Usage
@@ -481,3 +483,58 @@ def test_importing_tricobbler_loads_nothing_heavy():
         "distributed",
         "cloudpickle",
     } & set(loaded)
+
+
+def test_keep_turns_does_not_carry_a_conversation_into_a_changed_policy(run, resume):
+    def states(**keys):
+        return ["source", chat_state(depends_on="source", parameters={"keep_turns": True}, **keys)]
+
+    with ScriptedChat(["one", "two"]) as chat:
+        agents = {"model": chat.agent(), "source": lambda: "MARKER"}
+        run(states(description="French."), agents)
+        resume(states(description="German.", accessibility="none"), agents)
+    assert [message["content"] for message in chat.requests[1]["messages"]] == ["German.", "a"]
+
+
+@pytest.mark.parametrize(
+    ("url", "expected"), [("${EMPTY}", "is empty"), ("http://127.0.0.1:abc/v1", "not an HTTP address")]
+)
+def test_a_base_url_that_leads_nowhere_never_falls_back_to_openai(monkeypatch, url, expected):
+    monkeypatch.setenv("EMPTY", "")
+    with pytest.raises(ManifestError, match=expected):
+        Scheduler(workflow([chat_state()]), {"model": ChatAgent(model="m", base_url=url)}).validate()
+
+
+def test_a_setting_under_parameters_is_not_ignored():
+    with ScriptedChat([]) as chat, pytest.raises(ManifestError, match="move it to the agent's params"):
+        ask(chat, temperature=0)
+
+
+def test_a_partial_keeps_what_it_binds_from_the_model():
+    def scale(factor, n: int = pydantic.Field(5, description="How many.")):
+        """Scale a number."""
+        return n * factor
+
+    with ScriptedChat([[ToolCall("scale"), ToolCall("scale", {"factor": 0})], "ok"]) as chat:
+        ask(chat, tools=[functools.partial(scale, factor=1234)], settings={"context_tools": False})
+    [tool] = chat.requests[0]["tools"]
+    assert ("1234" in str(tool), tool["function"]["description"], "How many." in str(tool)) == (
+        False,
+        "Scale a number.",
+        True,
+    )
+    assert [reply[:5] for reply in tool_replies(chat.requests[1])] == ["6170", "Error"]
+
+
+@pytest.mark.parametrize(
+    ("template", "expected"),
+    [
+        ("{{ table[key] }}", r"no attribute \(a value from its inputs\)"),
+        ("{{ table.missing }}", "no attribute 'missing'"),
+        ("{{ [table] | map(attribute='typo') | list }}", "no attribute 'typo'"),
+        ("{{ table.values }}", "values is a method"),
+    ],
+)
+def test_a_template_sends_no_junk_and_its_error_quotes_no_contents(template, expected):
+    with ScriptedChat([]) as chat, pytest.raises(RunFailed, match=expected):
+        run_agent(chat.agent(), {"table": {}, "key": "MARKER"}, parameters={"user_prompt": template})

@@ -122,7 +122,7 @@ def test_bad_usage_names_the_fix_without_a_traceback():
         (["status"], "there are no runs in .tricobbler"),
     ]:
         assert expected in cli(*words, code=2).stderr
-    assert "cannot write" in cli("run", "--store", "workflow.yaml", code=1).stderr
+    assert "is a file" in cli("run", "--store", "workflow.yaml", code=2).stderr
     assert cli_json("run", "-p", "value=[1]", "--store", "other store")["status"] == "succeeded"
     assert "did you mean 'echo'?" in cli("logs", "ecko", "--store", "other store", code=2).stderr
     assert "no transcript" in cli("show", "echo", "-t", "--store", "other store", code=2).stderr
@@ -257,3 +257,11 @@ def test_python_gets_the_same_display_as_plain_lines():
         "warning   state 'bad' failed: ValueError: it broke",
         "failed    bad",
     ]
+
+
+def test_a_flag_takes_yes_and_no_and_a_piped_result_is_whole():
+    project("echo", value=True)
+    assert cli("run", "-p", "value=no").stdout.endswith("\nfalse\n")
+    assert "write true or false" in cli("run", "-p", "value=maybe", code=2).stderr
+    project("echo", value="a,b\r\n" * 50_000 + "end")
+    assert subprocess.run([*CLI, "run"], capture_output=True).stdout.endswith(b"a,b\r\n" * 50_000 + b"end\n")

@@ -27,7 +27,7 @@ def test_a_false_condition_skips_without_failing(run):
 
 @pytest.mark.parametrize(
     ("value", "expected"),
-    [("abc", "got a string"), ({"a": 1}, "got a mapping"), (None, "got None"), (3, "got a int"), ({1}, "got a set")],
+    [("abc", "got a string"), ({"a": 1}, "got a mapping"), (None, "got None"), (3, "type int"), ({1}, "type set")],
 )
 def test_only_a_list_is_iterated(run, value, expected):
     result = run(
@@ -344,3 +344,71 @@ def test_the_signal_command_reads_yaml_as_the_schema_wants_it(schema, typed, val
     assert "signal run ask" in cli("run", "--run-id", "run", code=3).stderr
     assert cli_json("signal", "ask", typed)["value"] == value
     assert "answered already" in cli("signal", "run", "ask", typed, code=2).stderr
+
+
+def test_a_word_for_no_is_never_taken_as_true(run):
+    states = [{"name": "text", "when": "flag"}, {"name": "word", "when": "no"}, {"name": "flag", "when": False}]
+    result = run(states, dict.fromkeys(("text", "word", "flag"), int), parameters={"flag": "No"})
+    assert statuses(result) == {"text": "failed", "word": "skipped", "flag": "skipped"}
+
+
+def test_an_item_may_ask_for_the_input_that_gave_its_list(run, resume):
+    states = ["plan", {"name": "each", "depends_on": "plan", "for_each": "plan.files"}]
+    each = {"each": lambda item, runtime: runtime.inputs["plan"]["root"] + item}
+    run(states, each | {"plan": lambda: {"root": "a/", "files": ["x"]}})
+    assert resume(states, each | {"plan": lambda: {"root": "b/", "files": ["x"]}}).results["each"] == ["b/x"]
+
+
+def test_a_repair_checks_every_item_again(run):
+    checked = []
+    states = ["make", {"name": "check", "depends_on": "make", "for_each": "make", "on_failure": "make", "max_retry": 1}]
+    run(
+        states,
+        {
+            "make": lambda: ["a", "b"],
+            "check": lambda item, runtime: checked.append(item) or item == "a" or runtime.attempt or fail(),
+        },
+    )
+    assert sorted(checked) == ["a", "a", "b", "b"]
+
+
+def test_redo_runs_all_items_unless_finished_work_is_to_be_kept(run, resume):
+    states = [{"name": "each", "for_each": [1, 2], "allow_failures": True}]
+    agents = {"each": lambda item, runtime: runtime.attempt if item == 1 or runtime.attempt else fail()}
+    assert run(states, agents).results["each"] == [0, None]
+    assert resume(states, agents, redo=["each"], keep_finished=True).results["each"] == [0, 1]
+    assert resume(states, agents, redo=["each"]).results["each"] == [1, 2]
+
+
+def test_a_respawn_after_a_failure_is_a_retry_of_the_same_work(run):
+    seen = []
+
+    def worker(runtime):
+        seen.append(runtime.idempotency_key)
+        return runtime.attempt or fail()
+
+    def boss(runtime):
+        return [runtime.spawn_sync([Work("worker")])[0].result for _ in range(3)]
+
+    assert run([supervisor()], [boss, worker]).results["boss"] == [None, 1, 2]
+    assert [seen.index(key) for key in seen] == [0, 0, 2]
+
+
+def test_a_mended_worker_reruns_its_supervisor(run, resume):
+    boss = {"boss": lambda runtime: runtime.spawn_sync([Work("worker")])[0].status}
+    run([supervisor()], boss | {"worker": fail})
+    assert resume([supervisor()], boss | {"worker": int}).results["boss"] == "succeeded"
+
+
+def test_supervisors_do_not_pile_up_behind_a_limited_worker(run):
+    alive, most = set(), []
+
+    async def boss(item, runtime):
+        alive.add(item)
+        most.append(len(alive))
+        await runtime.spawn([Work("worker")] if item % 5 else [])
+        alive.remove(item)
+
+    state = supervisor() | {"for_each": "range(30)"}
+    result = run([state], [boss, Agent(lambda: time.sleep(0.005), id="worker", max_concurrency=1)], max_concurrency=2)
+    assert (result.status, max(most) <= 4) == ("succeeded", True)

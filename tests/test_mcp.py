@@ -188,7 +188,7 @@ async def test_mcp_server_time_as_an_agent():
 
 def test_a_server_starts_once_and_again_after_it_dies(run, monkeypatch):
     monkeypatch.setenv("NOT_GIVEN", "leaked")
-    monkeypatch.setenv("SOURCE", "given-secret")
+    monkeypatch.setenv("SOURCE", "sk-given-secret")
     server = AWKWARD | {"env": {"GIVEN": "${SOURCE}"}, "call_timeout": 0.5}
     states = [
         *({"name": name, "agent_id": "pid", "priority": 9} for name in ("one", "two")),
@@ -294,3 +294,21 @@ def test_mistakes_in_tools_are_found_before_the_run(run):
         )
     expected = ["has no JSON Schema", "did you mean 'git'", "UNSET is not set", "cannot run the program", "is built in"]
     assert [text in problem for text, problem in zip(expected, raised.value.problems)] == [True] * 5
+
+
+def test_an_mcp_agent_drops_no_argument_and_logs_no_input(run):
+    defined = tool_agents("repeat") | {
+        "text": {"type": "mcp", "server": "s", "tool": "repeat", "arguments": {"text": "{{ n }}"}}
+    }
+    defined["now"] = {"type": "mcp", "server": "time", "tool": "get_current_time"}
+    states = [
+        "n",
+        "zone",
+        {"name": "repeat", "depends_on": {"timse": "n"}, "parameters": {"args": {"text": "a"}}},
+        {"name": "text", "depends_on": "n"},
+        {"name": "now", "depends_on": {"timezone": "zone"}},
+    ]
+    servers = {"s": AWKWARD, "time": {"command": [sys.executable, "-m", "mcp_server_time", "--local-timezone", "UTC"]}}
+    result = run(states, {"n": lambda: 2, "zone": lambda: "MARKER"}, defined=defined, mcp_servers=servers)
+    assert (result.results["text"], "did you mean 'times'" in result.states["repeat"].error.message) == ("2", True)
+    assert ("(an input)" in log_of(result, "now"), "MARKER" in log_of(result, "now")) == (True, False)

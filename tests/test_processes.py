@@ -305,7 +305,12 @@ def test_a_command_gets_its_inputs_on_stdin_and_its_arguments_as_text(monkeypatc
         output="json",
     )
     inputs = {"text": nasty, "data": {"items": [True, None]}}
-    assert run_agent(agent, inputs) == [inputs, [nasty, "[true, null]", "${#x}"], "hello", "b ${x}"]
+    assert run_agent(agent, inputs, parameters={"args": {"n": 1}}) == [
+        inputs | {"n": 1},
+        [nasty, "[true, null]", "${#x}"],
+        "hello",
+        "b ${x}",
+    ]
     assert not Path("pwned").exists()
 
 

@@ -376,3 +376,139 @@ def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(man
     assert scheduler.explain_resume() == {}
     if not any(state.final for state in manifest.states):  # What ran while a final state had failed is kept.
         assert dict(result.results) == dict(undisturbed.results)
+
+
+def optional(*names):
+    return {name: {"state": name, "optional": True} for name in names}
+
+
+def test_a_failure_that_persists_costs_its_followers_nothing_and_one_that_is_mended_reruns_them(run, resume):
+    states = [
+        "lint",
+        {"name": "summary", "depends_on": optional("lint")},
+        {"name": "each", "depends_on": optional("lint"), "for_each": [1]},
+        {"name": "approve", "depends_on": "summary", "wait": {}},
+    ]
+    agents = {"lint": lambda runtime: "clean" if runtime.attempt == 2 else fail(), "summary": lambda lint: lint}
+    agents["each"] = lambda item, lint: lint
+    run(states, agents)
+    context().signal("approve", "yes")
+    reasons = Scheduler(workflow(states), agents, run_id="run").explain_resume()
+    assert reasons["summary"] == "only if 'lint' runs again and succeeds"
+    result = resume(states, agents)
+    assert (result.status, reran(result), result.results["approve"]) == ("partial", ["lint"], "yes")
+    result = resume(states, agents)
+    assert (result.status, dict(result.results)) == (
+        "waiting",
+        {"lint": "clean", "summary": "clean", "each": ["clean"]},
+    )
+
+
+def test_a_crash_between_a_new_result_and_its_reset_leaves_nothing_stale(run, resume):
+    states = ["a", {"name": "b", "depends_on": optional("a"), "for_each": [1]}]
+    agents = {"a": lambda runtime: runtime.attempt or fail(), "b": lambda item, a: a}
+    run(states, agents)
+    journal = resume(states, agents).run_dir / "journal.jsonl"
+    lines = lines_of(journal)
+    last_reset = max(index for index, line in enumerate(lines) if '"type":"reset"' in line)
+    journal.write_text("\n".join(lines[:last_reset]) + "\n")
+    assert context().states["b"].status == "succeeded"
+    assert resume(states, agents).results["b"] == [1]
+
+
+def test_a_state_that_left_the_manifest_and_came_back_is_not_stale(run, resume):
+    states, b = ["a", {"name": "b", "depends_on": "a"}], {"b": lambda a: a}
+    run(states, b | {"a": lambda: 1})
+    resume(states[:1], {"a": lambda: 2})
+    assert resume(states, b | {"a": lambda: 2}).results["b"] == 2
+
+
+def test_a_handler_that_has_begun_goes_on_without_its_source_running_again(run, resume):
+    states = [{"name": "auto", "on_failure": "person"}, {"name": "person", "wait": {}, "priority": 1}]
+    run(states, {"auto": fail})
+    context().signal("person", 7)
+    result = resume(states, {"auto": fail})
+    assert (result.status, result.results["person"], reran(result)) == ("succeeded", 7, [])
+
+
+def test_a_handler_hears_of_a_failure_that_is_newly_routed_to_it(run, resume):
+    agents = {"a": fail, "b": fail, "h": lambda runtime: [each.state for each in runtime.feedback]}
+    a, h = {"name": "a", "on_failure": "h"}, {"name": "h", "priority": 1}
+    run([a, "b", h], agents)
+    assert resume([a, {"name": "b", "on_failure": "h"}, h], agents).results["h"] == ["a", "b"]
+
+
+def test_a_resume_never_walks_past_a_critical_state(run, resume):
+    states = [
+        {"name": "a", "on_failure": "h"},
+        {"name": "h", "priority": 3},
+        {"name": "gate", "priority": 2, "critical": True, "depends_on": "a"},
+        {"name": "deploy", "priority": 1},
+    ]
+    agents = dict.fromkeys(("h", "gate", "deploy"), int) | {"a": lambda runtime: runtime.attempt == 2 or fail()}
+    steps = [run(states, agents), resume(states, agents), resume(states, agents)]
+    assert [(step.status, list(step.results)) for step in steps] == [
+        ("suspended", ["h"]),
+        ("suspended", ["h"]),
+        ("succeeded", ["a", "gate", "deploy"]),
+    ]
+
+
+def test_to_find_no_result_is_to_rest_on_that(run, resume):
+    readers = {
+        "lookup": lambda runtime: bool(runtime.context.get_attachment_by_state("b")),
+        "latest": lambda runtime: bool(runtime.context.last_results()),
+        "summary": lambda runtime: runtime.context.summary()["states"][0]["status"] == "succeeded",
+    }
+    states = [
+        "a",
+        {"name": "b", "depends_on": "a"},
+        *({"name": name, "priority": 1, "accessibility": "all"} for name in readers),
+    ]
+    agents = readers | {"a": lambda runtime: runtime.attempt or fail(), "b": lambda: 1}
+    assert not any(run(states, agents).results.values())
+    assert list(resume(states, agents).results.values()) == [1, 1, True, True, True]
+
+
+def test_an_edit_under_a_bare_decorator_is_noticed(run, resume):
+    def decorated(function):
+        return lambda: function()
+
+    run(["a"], {"a": decorated(lambda: 1)})
+    assert resume(["a"], {"a": decorated(lambda: 2)}).results["a"] == 2
+
+
+def test_items_that_are_objects_are_known_again_in_another_process():
+    steps = """
+        import os, pydantic
+        class Job(pydantic.BaseModel):
+            name: str
+            colour: str
+            size: int
+        def jobs(): return [Job(name="a", colour="b", size=n) for n in range(3)]
+        def each(item):
+            open("paid", "a").write(f"{item.size}\\n")
+            assert item.size or os.environ["PYTHONHASHSEED"] == "2"
+        """
+    write("jobs.py", steps)
+    defined = {name: {"type": "function", "function": f"jobs.py:{name}"} for name in ("jobs", "each")}
+    workflow(["jobs", {"name": "each", "depends_on": "jobs", "for_each": "jobs"}], defined=defined).write(
+        "workflow.yaml"
+    )
+    cli("run", code=1, env=os.environ | {"PYTHONHASHSEED": "1"})
+    cli("resume", env=os.environ | {"PYTHONHASHSEED": "2"})
+    assert sorted(lines_of("paid")) == ["0", "0", "1", "2"]
+
+
+def test_a_lost_attachment_changes_no_idempotency_key(run, resume):
+    states, agents = ["a", {"name": "b", "depends_on": "a"}], {"a": int, "b": lambda runtime: runtime.idempotency_key}
+    first = run(states, agents)
+    (first.run_dir / "attachments" / f"{first.states['a'].execution_id}.pkl").unlink()
+    second = resume(states, agents)
+    assert (reran(second), second.results["b"]) == (["a", "b"], first.results["b"])
+
+
+def test_a_copy_of_the_manifest_with_masked_secrets_is_not_run():
+    agent = {"type": "command", "command": ["false"], "env": {"API_TOKEN": "written-in-the-file"}}
+    Scheduler(workflow(["a"], defined={"a": agent}), run_id="run").start()
+    assert "pass --manifest" in cli("resume", code=2).stderr

@@ -198,7 +198,9 @@ def test_an_overrun_is_never_a_success_and_the_culprit_is_named(run, caplog):
                 continue
 
     result = run(
-        [{"name": "blocks", "timeout": 0.1}, {"name": "swallows", "timeout": 0.1, "priority": 1}], [blocks, swallows]
+        [{"name": "blocks", "timeout": 0.1}, {"name": "swallows", "timeout": 0.1, "priority": 1}],
+        [blocks, swallows],
+        grace=0.1,
     )
     for state in result.states.values():
         assert (state.error.kind, "isolation: process" in state.error.message) == ("timeout", True)
@@ -421,3 +423,30 @@ def test_the_summary_is_the_same_bytes_in_any_finishing_order():
         return json.dumps(scheduler.start().summary())
 
     assert summary("abc") == summary("cba") == summary("bca")
+
+
+def test_asyncio_code_may_await_its_cleanup_at_the_deadline(run):
+    cleaned = []
+
+    async def tidy():
+        try:
+            await asyncio.sleep(999)
+        finally:
+            await asyncio.sleep(0.01)
+            cleaned.append(True)
+
+    result = run([{"name": "tidy", "timeout": 0.05}], [tidy], grace=PATIENCE)
+    assert (result.states["tidy"].error.message, cleaned) == ("no result within 50ms", [True])
+
+
+def test_two_projects_keep_their_own_neighbours():
+    for name in ("one", "two"):
+        write(f"{name}/their_helpers.py", f"NAME = {name!r}")
+        write(f"{name}/main.py", "import their_helpers\ndef a(): return their_helpers.NAME")
+        workflow(["a"], defined={"a": {"type": "function", "function": "main.py:a"}}).write(f"{name}/flow.yaml")
+    assert [Scheduler(f"{name}/flow.yaml").start().results["a"] for name in ("one", "two")] == ["one", "two"]
+
+
+def test_a_state_key_indented_under_parameters_is_not_ignored(run):
+    with pytest.raises(ManifestError, match="nothing uses the parameter 'timeout'; move it up to the state"):
+        run([{"name": "a", "parameters": {"timeout": 5}}], {"a": int})

@@ -206,7 +206,7 @@ def test_what_is_not_a_run_is_refused_by_name(run):
 def test_secrets_are_masked_in_all_that_the_framework_writes(run, monkeypatch, caplog):
     secret = 'hunter2/"hunter2"'
     monkeypatch.setenv("SERVICE_TOKEN", secret)
-    monkeypatch.setenv("PLAINLY_NAMED", "another-hunter2")
+    monkeypatch.setenv("PLAINLY_NAMED", "another-hunter2-a8f3c91")
 
     def leaky(runtime):
         runtime.log(json.dumps({"token": secret}))

@@ -36,6 +36,18 @@ class Use:
         known = scope.settings(self.policy, self.parameters) if names else EMPTY
         return {name: known[name] for name in names if name in known and name not in (self.inputs or ())}
 
+    def unread_parameters(self, used: Collection[str], suspects: Collection[str] | None = None) -> list[Mistake]:
+        """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
+        state, parameters = shape("state").properties, self.policy.parameters
+        homes = dict.fromkeys(state, "move it up to the state") | {"tools": "move it under resources"}
+        known = {*getattr(state["parameters"], "properties", ()), *used, *scope.deciding_names(self.policy)}
+        other = "use it in a template, or for a model's setting move it to the agent's params"
+        return [
+            (("parameters", key), f"nothing uses the parameter {quote(key)}; {homes.get(key, other)}")
+            for key in parameters
+            if key not in known and key in (suspects or homes)
+        ]
+
     def template_mistakes(self, texts: Collection[str]) -> list[Mistake]:
         """The mistakes in an agent's own templates. An agent from Python, or a worker, was not checked before."""
         known = [*(self.inputs or ()), *scope.settings(self.policy, self.parameters), "feedback"]

@@ -14,7 +14,7 @@ from tricobbler._base import limits
 from tricobbler._base.plain import digest, json_stand_in, parse_json
 from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
-from tricobbler._manifest import templates, variables
+from tricobbler._manifest import scope, templates, variables
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.failures import failure, invalid_result
 from tricobbler._store.attachments import SMALL
@@ -57,7 +57,9 @@ class CommandAgent(BaseAgent):
             ]
         names = templates.names_in(definition["command"])
         computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
-        fingerprint = {"agent": digest(computes), "arguments": digest(use.settings(names))}
+        arguments = [use.settings(names), use.policy.parameters.get("args")]
+        fingerprint = {"agent": digest(computes), "arguments": digest(arguments)}
+        mistakes += [] if definition["mcp"] else use.unread_parameters(names)
         return Task(self._run, fingerprint, names, mistakes, definition["mcp"])
 
     async def _run(self, attempt: Attempt) -> Any:
@@ -105,8 +107,9 @@ class CommandAgent(BaseAgent):
 
     def _render(self, attempt: Attempt, values: Mapping[str, Any]) -> tuple[list[str], bytes]:
         argv = [templates.template(text).render(values) for text in self._definition["command"]]
+        sent = scope.unused_args(attempt.policy, values) | attempt.inputs.load()
         try:
-            return argv, json.dumps(attempt.inputs.load(), default=json_stand_in).encode() + b"\n"
+            return argv, json.dumps(sent, default=json_stand_in, allow_nan=False).encode() + b"\n"
         except (TypeError, ValueError) as error:
             message = f"the inputs cannot be sent as JSON ({error}); have the dependency return plain data"
             raise failure("exception", "TypeError", message, "prompt_issue") from None

@@ -74,6 +74,8 @@ class Agent(BaseAgent):
         taken = [values, others] if "runtime" in function.names and others else values
         fingerprint = {"agent": self._source, "arguments": digest(taken)} if taken else {"agent": self._source}
         mistakes = list(self._binding_mistakes(use, values)) if function.required or parameters else []
+        if others and "runtime" not in function.names:
+            mistakes += use.unread_parameters(function.required)
         return Task(partial(self._run, values), fingerprint, function.names, mistakes, "runtime" in function.names)
 
     def _binding_mistakes(self, use: Use, values: dict[str, Any]) -> Iterator[Mistake]:

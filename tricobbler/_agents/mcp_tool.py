@@ -4,14 +4,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import attrs
+
 from tricobbler._agents.base import BaseAgent, Task, Use
 from tricobbler._base.plain import EMPTY, as_json_data, digest, parse_json, thaw
-from tricobbler._base.text import quote, suggest
+from tricobbler._base.text import nearest, quote, suggest
 from tricobbler._manifest import scope, templates
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.failures import failure
+from tricobbler._runtime.failures import AttemptFailed, failure
 from tricobbler._tools import servers
+
+_SHORTEST_CONTENTS = 6
 
 
 class McpAgent(BaseAgent):
@@ -33,7 +37,7 @@ class McpAgent(BaseAgent):
             "agent": digest([definition["server"], command, definition["tool"], definition.get("arguments")]),
             "arguments": digest([use.settings(names), use.policy.parameters.get("args"), served_with]),
         }
-        return Task(self._run, fingerprint, names, uses_tools=False)
+        return Task(self._run, fingerprint, names, use.unread_parameters(names), uses_tools=False)
 
     async def _run(self, attempt: Attempt) -> Any:
         tool = self._definition["tool"]
@@ -43,7 +47,12 @@ class McpAgent(BaseAgent):
         if problem := mismatch(schema, arguments):
             message = f"the arguments do not fit the tool {quote(tool)}: {problem.discreet}; check depends_on and args"
             raise failure("exception", "MCPError", message, "prompt_issue", retryable=False)
-        result = await connection.call(tool, arguments)
+        try:
+            result = await connection.call(tool, arguments)
+        except AttemptFailed as error:
+            raise _without_contents(
+                error, attempt.inputs.load(arguments.keys() | templates.names_in(self._texts))
+            ) from None
         if result.structured is not None:
             return result.structured
         if attempt.policy.parameters.get("return_type", {"type": "string"}).get("type") != "string":
@@ -52,21 +61,40 @@ class McpAgent(BaseAgent):
         return result.text
 
     async def _bind(self, attempt: Attempt, schema: Mapping[str, Any]) -> dict[str, Any]:
-        names, written = schema.get("properties"), self._definition.get("arguments", EMPTY)
+        properties, written = schema.get("properties"), self._definition.get("arguments", EMPTY)
+        used, names = templates.names_in(self._texts), properties or EMPTY
         args = attempt.policy.parameters.get("args", EMPTY)
-        used = templates.names_in(self._texts)
-        for name in (*written, *(key for key in args if key not in used)) if names else ():
-            if name not in (names or ()) and not schema.get("additionalProperties"):
-                message = (
-                    f"the tool {quote(self._definition['tool'])} takes no {quote(name)}; {suggest(name, names or ())}"
-                )
-                raise failure("exception", "MCPError", message, "fatal", retryable=False)
-        arguments = {name: thaw(value) for name, value in args.items() if name not in used or name in (names or ())}
-        arguments |= await attempt.inputs.fetch(attempt.services.threads, names)
-        for name in names or ():
-            if name not in arguments and name not in written and name in attempt.services.parameters:
-                arguments[name] = attempt.ask("parameter", name)[0]
+        arguments = {name: thaw(value) for name, value in args.items() if name in names}
+        arguments |= thaw(scope.unused_args(attempt.policy, used))
+        arguments |= await attempt.inputs.fetch(attempt.services.threads, properties)
         values = await attempt.template_values(used)
         for name, value in written.items():
-            arguments[name] = templates.typed_template(value).render(values) if isinstance(value, str) else value
-        return arguments
+            is_text = isinstance(value, str) and names.get(name, EMPTY).get("type") == "string"
+            arguments[name] = templates.template(value).render(values) if is_text else _render(value, values)
+        unfilled = [name for name in names if name not in arguments]
+        # An input that the tool does not take may only order the work, unless it nearly spells an argument.
+        strays = [name for name in attempt.inputs.names if name not in used and nearest(name, unfilled, 0.8)]
+        for name in (*arguments, *strays) if names and not schema.get("additionalProperties") else ():
+            if name not in names:
+                message = f"the tool {quote(self._definition['tool'])} takes no {quote(name)}; {suggest(name, names)}"
+                raise failure("exception", "MCPError", message, "fatal", retryable=False)
+        from_run = (name for name in unfilled if name in attempt.services.parameters)
+        return arguments | {name: attempt.ask("parameter", name)[0] for name in from_run}
+
+
+def _render(value: Any, values: Mapping[str, Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: _render(item, values) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_render(item, values) for item in value]
+    return templates.typed_template(value).render(values) if isinstance(value, str) else value
+
+
+def _without_contents(error: AttemptFailed, inputs: Mapping[str, Any]) -> AttemptFailed:
+    """A server's error often quotes its arguments, and the message goes into logs."""
+    message = error.error.message
+    for _, text in scope.texts_in(as_json_data(inputs), ()):
+        if len(text) >= _SHORTEST_CONTENTS:
+            message = message.replace(text, "(an input)")
+    rejected = None if message == error.error.message else error.error.message
+    return AttemptFailed(attrs.evolve(error.error, message=message), retryable=error.retryable, rejected=rejected)

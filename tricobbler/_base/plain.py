@@ -4,11 +4,12 @@ import dataclasses
 import datetime
 import enum
 import hashlib
+import inspect
 import json
 import math
 import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
 import attrs
@@ -61,7 +62,7 @@ def digest(value: object) -> str:
     """A short hash that equal values share in every process. Run folders hold these: never change the recipe."""
     try:
         spelled = _spell(value).encode()
-    except RecursionError:
+    except (RecursionError, TypeError):  # It holds itself, or pickle knows it in some other way.
         spelled = pickle.dumps(value, 4)
     return hashlib.sha256(spelled).hexdigest()[:20]
 
@@ -83,7 +84,16 @@ def _spell(value: Any) -> str:
         return f"path{_spell(os.fspath(value))}"
     if (fields := _fields(value)) is not None:
         return kind.__qualname__ + _spell(fields)
-    return pickle.dumps(value, 4).hex()
+    if isinstance(value, type) or inspect.isroutine(value) or isinstance(value, bytearray):
+        return pickle.dumps(value, 4).hex()
+    # What pickle would store, which for a pydantic model includes a set.
+    parts = value.__reduce_ex__(4)
+    parts = (
+        [parts]
+        if isinstance(parts, str)
+        else [list(each) if isinstance(each, Iterator) else each for each in parts[1:]]
+    )
+    return kind.__qualname__ + _spell(parts)
 
 
 def _fields(value: Any) -> dict[str, Any] | None:

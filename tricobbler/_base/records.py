@@ -26,6 +26,8 @@ class PartResult:
     execution_id: str | None
     error: ErrorInfo | None = None
     read: frozenset[str] = NOTHING
+    line: int = 0
+    """The journal line that committed it."""
 
 
 @attrs.define
@@ -85,6 +87,8 @@ class AttemptRecord:
     error: ErrorInfo | None = None
     duration: float | None = None
     read: tuple[str, ...] = ()
+    missed: tuple[str, ...] = ()
+    """The states that it found to have no result."""
     parameters: Mapping[str, str] = EMPTY
     """A digest of each parameter that the agent asked for while it ran."""
     checksum: str = ""
@@ -117,6 +121,10 @@ class StateRecord:
     """The error of the last attempt, while nothing has been done about it."""
     reset_at: int = 0
     """How many of `attempts` came before the last reset."""
+    begun_at: int = 0
+    """The journal line at which its present outcome began, or 0."""
+    changed_at: int = 0
+    """The journal line that last gave it a result or took one away."""
     generation: int = 0
     """How often a result of this state has been superseded."""
     question: int = 0

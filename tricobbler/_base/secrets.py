@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote
 
@@ -46,6 +47,11 @@ class Secrets:
             if spelling in text:
                 text = text.replace(spelling, MASK)
         return text
+
+    def mask_named(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Like `mask_data`, and without any text whose key says that it is a secret."""
+        is_hidden = {key: isinstance(value, str) and looks_secret(key) for key, value in values.items()}
+        return {key: MASK if is_hidden[key] else self.mask_data(value) for key, value in values.items()}
 
     def mask_data(self, value: Any) -> Any:
         """Plain data without the secrets."""

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from tricobbler._base.errors import ManifestError, StoreError, TricobblerError, UsageError
 from tricobbler._base.plain import as_json_data, thaw
-from tricobbler._base.text import count, quote, suggest
+from tricobbler._base.text import count, printable, quote, suggest
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
@@ -24,6 +24,7 @@ from tricobbler._store import layout
 from tricobbler._store.context import AgentContext
 
 INTERRUPTED = 130
+FLAGS = dict.fromkeys(("true", "yes", "y", "on", "1"), True) | dict.fromkeys(("false", "no", "n", "off", "0"), False)
 DEFAULT_MANIFEST = "workflow.yaml"
 
 manifest_argument = click.argument("manifest", default=DEFAULT_MANIFEST)
@@ -53,6 +54,17 @@ class Output:
         """A line on stdout, unless that is reserved for JSON."""
         if not self.as_json:
             write(self._stdout, line(*parts))
+
+    def print_result(self, text: str) -> None:
+        """A result on stdout. A file or a pipe gets its CRLF line ends as they are."""
+        if self._stdout.is_terminal or self.as_json:
+            return self.print(text.replace("\r\n", "\n"))
+        return write(self._stdout, "\r\n".join(map(printable, text.split("\r\n"))))
+
+    @property
+    def is_terminal(self) -> bool:
+        """Whether a person is reading stdout."""
+        return self._stdout.is_terminal
 
     def note(self, *parts: str | tuple[str, str]) -> None:
         """A line on stderr."""
@@ -85,6 +97,9 @@ def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int
                 code = function(out, **options) or 0
             except TricobblerError as error:
                 code = _complain(out, error)
+            except OSError as error:  # Such as stdout on a full disk.
+                out.note(("error: ", "red"), str(error))
+                code = 1
             except (KeyboardInterrupt, click.Abort):
                 out.json({"error": "interrupted"})
                 code = INTERRUPTED
@@ -147,7 +162,7 @@ def read_value(text: str, subject: str, prefers_text: bool = False) -> Any:
         node, mistakes = yaml_reader.parse(text)
     except yaml_reader.YamlError as error:
         node, mistakes = None, [(error.position, str(error))]
-    if mistakes and is_structured:
+    if mistakes and is_structured and not prefers_text:
         raise UsageError(f"cannot read {subject}: {mistakes[0][1]}")
     if mistakes or node is None:
         return text
@@ -170,5 +185,10 @@ def read_parameters(pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict
         if key not in declared:
             fix = suggest(key, declared) if declared else "declare it under master.parameters"
             raise UsageError(f"the workflow has no parameter {quote(key)}; {fix}")
-        values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
+        if not isinstance(declared[key], bool):
+            values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
+        elif (flag := FLAGS.get(text.strip().lower())) is not None:
+            values[key] = flag
+        else:
+            raise UsageError(f"the parameter {quote(key)} cannot be {quote(text)}; write true or false")
     return values

@@ -6,7 +6,7 @@ import os
 import signal as signals
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,6 @@ from tricobbler._store.context import AgentContext
 
 _EXIT_CODES = {"succeeded": 0, "partial": 1, "failed": 1, "waiting": 3, "suspended": 3, "stopped": 3}
 _LONGEST_RESULT = 100_000
-_WORDS = {"y": True, "yes": True, "n": False, "no": False}
 
 
 def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -112,6 +111,11 @@ def resume(
 def _manifest_of(out: Output, context: AgentContext) -> Manifest:
     if path := context._origin("manifest"):
         return Manifest.read(common.short_path(path))
+    with suppress(OSError):
+        if (context.run_dir / layout.MANIFEST).read_bytes().startswith(layout.MASKED.encode()):
+            raise UsageError(
+                "the run's manifest file is gone, and its own copy has secrets masked; pass --manifest FILE"
+            )
     out.note("The run has no manifest file to read again, so its own copy is used; --manifest names another.")
     copy = Manifest.read(context.run_dir / layout.MANIFEST)
     return attrs.evolve(copy, _folder=context._origin("folder") or copy._folder)
@@ -121,19 +125,18 @@ def _manifest_of(out: Output, context: AgentContext) -> Manifest:
 def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
     """The first Ctrl-C or SIGTERM stops the run. The second exits at once, and the keepers end any children."""
     received: list[int] = []
+    begun: list[object] = []
 
     def handle(number: int, _frame: object) -> None:
         if received:
             os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # The live display had hidden the cursor.
             os._exit(common.INTERRUPTED)
         received.append(number)
+        if not begun:  # There is nothing to record yet, and an agent's import may be slow.
+            raise KeyboardInterrupt
         scheduler.stop()
 
-    def stop_if_asked(_: object) -> None:  # For a signal that came before there was a run to stop.
-        if received:
-            scheduler.stop()
-
-    scheduler.on("run.started", stop_if_asked)
+    scheduler.on("run.started", begun.append)
     previous = {number: signals.signal(number, handle) for number in (signals.SIGINT, signals.SIGTERM)}
     try:
         yield received
@@ -183,13 +186,12 @@ def _print_last_result(out: Output, result: RunResult, overview: Overview) -> No
     last = next((state for state in states if state.cause in (None, "failure", "answer")), None)
     if last is None or last.result is None:
         return
-    texts = result._folder.texts(last.result)
-    if last.result.size > _LONGEST_RESULT or texts["is_cut"]:
+    if last.result.size > _LONGEST_RESULT and out.is_terminal:
         out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, last.name))
     elif (value := result.results[last.name]) is not None:
         if out.stderr.is_terminal:
             out.note()
-        out.print(format_result(value))
+        out.print_result(format_result(value))
 
 
 def _ask(out: Output, overview: Overview) -> bool:
@@ -217,8 +219,8 @@ def _answer(context: AgentContext, state: str, text: str) -> Any:
     schema = context._folder.refresh().outline.get(state, {}).get("wait", {}).get("schema", {})
     # The schema settles what `yes` or `42` means.
     readings = [
-        common.read_value(text, "the answer"),
-        *([_WORDS[text.lower()]] if text.lower() in _WORDS else []),
+        common.read_value(text, "the answer", prefers_text=not schema),
+        *([common.FLAGS[text.lower()]] if text.lower() in common.FLAGS else []),
         text,
     ]
     value = next((each for each in readings if mismatch(schema, each) is None), readings[0])

@@ -26,7 +26,7 @@ def format_result(value: Any) -> str:
         text = value if isinstance(value, str) else json.dumps(as_json_data(value), indent=2, ensure_ascii=False)
     except (RecursionError, ValueError):
         text = f"(a {type(value).__name__} that cannot be printed)"
-    return Secrets().mask(text).removesuffix("\n")
+    return Secrets().mask(text).removesuffix("\n").removesuffix("\r")
 
 
 @command("show summary\nshow nightly summary --transcript\nshow summary --json")
@@ -68,7 +68,7 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     value = texts["text"] if no_unpickle else _load_result(out, context, record, texts["text"])
     if no_unpickle and texts["is_cut"]:
         out.note("The result is longer; only its start is kept as text.")
-    out.print(format_result(value))
+    out.print_result(format_result(value))
     out.json(entry | {"result": value, "description": texts["description"]})
     return 0
 

@@ -1,8 +1,9 @@
 """The Jinja environment: sandboxed, strict about names, and bounded in what it builds."""
 
 import functools
+import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping, Sized
+from collections.abc import Callable, ItemsView, Iterator, KeysView, Mapping, Sized, ValuesView
 from typing import Any
 
 import jinja2
@@ -62,10 +63,23 @@ class _Environment(ImmutableSandboxedEnvironment):
         return super().call_binop(context, operator, left, right)
 
 
-def _finalize(value: Any) -> Any:
-    if isinstance(value, dict | list | tuple):
-        value = as_text(value, limits.RENDERED_CHARACTERS + 1)
+def _resolved(value: Any) -> Any:
+    """`value` with its filters run. What would print as junk is an error."""
+    if isinstance(value, jinja2.Undefined):
+        value._fail_with_undefined_error()
+    if inspect.isroutine(value):
+        raise jinja2.TemplateError(f"{value.__name__} is a method, not a key; call it as {value.__name__}()")
+    if isinstance(value, Iterator | KeysView | ValuesView | ItemsView):
+        value = list(value)
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
+        if isinstance(item, jinja2.Undefined):
+            item._fail_with_undefined_error()
     return value
+
+
+def _finalize(value: Any) -> Any:
+    value = _resolved(value)
+    return as_text(value, limits.RENDERED_CHARACTERS + 1) if isinstance(value, dict | list | tuple) else value
 
 
 @functools.cache
@@ -91,6 +105,9 @@ def compile_source(source: str, is_expression: bool) -> tuple[Callable[[dict[str
     tree = environment.parse(f"{{{{ {source} }}}}" if is_expression else source)
     if any(tree.find_all((nodes.Include, nodes.Import, nodes.FromImport, nodes.Extends))):
         raise ValueError("templates cannot include other files")
+    for node in tree.find_all((nodes.Filter, nodes.Test)):  # Jinja leaves those inside an `if` for run time.
+        if isinstance(node, nodes.Filter | nodes.Test) and node.name not in {*environment.filters, *environment.tests}:
+            raise ValueError(f"there is no filter or test named {node.name!r}")
     # A parameter named `range` or `namespace` is the user's, unless the template calls it.
     called = {call.node.name for call in tree.find_all(nodes.Call) if isinstance(call.node, nodes.Name)}
     shadowing = {name.name for name in tree.find_all(nodes.Name) if name.name in environment.globals} - called
@@ -102,10 +119,7 @@ def compile_source(source: str, is_expression: bool) -> tuple[Callable[[dict[str
 
 
 def _evaluate(compiled: Any, values: dict[str, Any]) -> Any:
-    value = compiled(values)
-    if isinstance(value, jinja2.Undefined):
-        value._fail_with_undefined_error()
-    return list(value) if isinstance(value, Iterator) else value
+    return _resolved(compiled(values))
 
 
 def _render(compiled: jinja2.Template, values: dict[str, Any]) -> str:

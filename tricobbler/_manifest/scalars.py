@@ -81,6 +81,8 @@ class ScalarField:
 
     def read(self, written: Any) -> Any:
         """The value, in the field's type. Raises ValueError if it has none or breaks a constraint."""
+        if isinstance(written, bool) and "x-text" in self._schema:
+            written = str(written).lower()
         try:
             value = _READERS[self.kind](written)
         except (KeyError, OverflowError):

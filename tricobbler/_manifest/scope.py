@@ -1,6 +1,6 @@
 """The names that a state's templates and arguments can use."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 from tricobbler._base.plain import EMPTY
@@ -29,9 +29,29 @@ def list_sources(state: StatePolicy) -> frozenset[str]:
     return templates.expression(state.for_each).names if isinstance(state.for_each, str) else frozenset()
 
 
+def unused_args(state: StatePolicy, used: Container[str]) -> dict[str, Any]:
+    """The `args` that no template or expression takes. They are sent like inputs, so that none is ignored."""
+    args = state.parameters.get("args", EMPTY)
+    return {key: value for key, value in args.items() if key not in used and key not in deciding_names(state)}
+
+
+def deciding_names(policy: StatePolicy) -> frozenset[str]:
+    """The names in a state's `when`, `for_each` and question."""
+    names = list_sources(policy) | templates.template((policy.wait or EMPTY).get("prompt", "")).names
+    return names | templates.expression(policy.when).names if policy.when is not None else names
+
+
 def agent_templates(definition: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
     """The templates in an agent's or a server's definition."""
     yield from ((("command", index), text) for index, text in enumerate(definition.get("command", ())))
-    for name, value in definition.get("arguments", EMPTY).items():
-        if isinstance(value, str):
-            yield ("arguments", name), value
+    yield from texts_in(definition.get("arguments"), ("arguments",))
+
+
+def texts_in(value: Any, where: Where) -> Iterator[tuple[Where, str]]:
+    """Every string in plain data, and where it is."""
+    if isinstance(value, str):
+        yield where, value
+    for step, inner in (
+        value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
+    ):
+        yield from texts_in(inner, (*where, step))

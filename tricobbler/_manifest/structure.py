@@ -22,6 +22,7 @@ from tricobbler._manifest.yaml_reader import NULLS, Scalar, is_bare, resolve
 
 ABSENT: Any = object()
 _NEAR_MISS = 0.82
+_LONG_DEPENDENCY = "for more than a name, write depends_on: {argument: {state: NAME, optional: true}}"
 
 
 class Checked:
@@ -147,11 +148,13 @@ class _Walk:
             return self._scalar(node, expected, where)
         is_text = expected.scalar and expected.scalar.kind == "string" and not expected.takes_list
         hint = ", in quotes if it has brackets or ': '" if is_text else ""
-        return self._refuse(where, f"{_name(where)} cannot be {found}; write {expected.expected}{hint}")
+        fix = _LONG_DEPENDENCY if where[-2:-1] == ("depends_on",) else f"write {expected.expected}{hint}"
+        return self._refuse(where, f"{_name(where)} cannot be {found}; {fix}")
 
     def _scalar(self, written: Any, expected: Shape, where: Where) -> Any:
         if expected.scalar is None:
-            return self._refuse(where, f"{_name(where)} cannot be {quote(written)}; write {expected.expected}")
+            shown = "text" if where[-1:] in (("headers",), ("env",)) else quote(written)  # It may hold a secret.
+            return self._refuse(where, f"{_name(where)} cannot be {shown}; write {expected.expected}")
         try:
             value = expected.scalar.read(written)
         except ValueError:
@@ -176,6 +179,8 @@ class _Walk:
             if kind is ABSENT:
                 return ABSENT
             expected = expected.variants[kind] or expected
+        if where[-1:] == ("depends_on",) and "state" in node and node.keys() & {"optional", "field"}:
+            return self._refuse(where, f"depends_on lacks an argument's name; {_LONG_DEPENDENCY}")
         values = {}
         for key, child in node.items():
             if key in expected.properties:
@@ -215,6 +220,10 @@ class _Walk:
         elif guess is not None:
             self._problems.refuse_quietly((*where, guess))
             fix += " If not, give your own key a less similar name" * expected.takes_other_keys
+        elif expected.ignores_extensions:
+            fix += "; a key that only holds anchors starts with x-"
+        elif expected.name == "chatAgent":
+            fix = "move it under params if it is a field of the request, such as temperature"
         if ":" in key:
             fix = "put a space after the colon"
         self._refuse((*where, key), f"unknown key {quote(key)}; {fix}")

@@ -1,11 +1,14 @@
 """Templates and expressions: which names they use, and their values. Jinja is loaded on first use."""
 
+import re
 from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import one_line, quote, suggest
+
+_WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 
 
 class TemplateError(ValueError):
@@ -41,7 +44,11 @@ class Template:
             # Python's own messages often quote the operands, and those are contents.
             is_own = type(error).__module__.startswith("jinja2")
             cause = one_line(str(error)) if is_own or isinstance(error, TypeError) else type(error).__name__
+            cause = re.sub(r"(?<=attribute )'(.*)'|(?<=element )(.*)", self._if_written, cause)
             raise TemplateError(f"the template cannot be rendered ({cause}); check the values that it uses") from None
+
+    def _if_written(self, found: re.Match[str]) -> str:
+        return found[0] if (found[1] or found[2] or "") in self._source else "(a value from its inputs)"
 
 
 def too_large() -> TemplateError:
@@ -60,6 +67,7 @@ def template(source: str) -> Template:
 @lru_cache(maxsize=4096)
 def expression(source: str) -> Template:
     """One expression, with or without `{{ }}` around it."""
+    source = _WORDS.get(source.strip().lower(), source)
     return Template(source.strip()[2:-2] if _is_one_expression(source) else source, is_expression=True)
 
 
@@ -85,10 +93,16 @@ def mistakes(
     try:
         names = (expression if is_expression else template)(source).names
     except TemplateError as error:
-        fix = "mend it" if is_expression else "mend it, or wrap literal braces in {% raw %}...{% endraw %}"
+        fix = "mend it, or wrap literal braces in {% raw %}...{% endraw %}"
+        if is_expression:
+            fix = "leave out the {{ }} inside it" if "{{" in source else "mend it"
         yield f"bad {'expression' if is_expression else 'template'} ({error}); {fix}"
         return
-    for name in sorted(names.difference(known)) if names else ():
+    unknown = sorted(names.difference(known)) if names else []
+    if unknown and (odd := [name for name in known if not name.isidentifier() and name in source]):
+        yield f"a template cannot spell the name {quote(odd[0])}; rename the input, as in depends_on: {{data: ...}}"
+        return
+    for name in unknown:
         if name in withheld:
             yield f"the state's accessibility keeps the input {quote(name)} from it; set accessibility: explicit"
         else:

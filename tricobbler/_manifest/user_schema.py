@@ -120,7 +120,11 @@ def _reference_mistake(reference: Any, root: Any, holder: Any) -> str | None:
         return f"$ref {quote(reference)} points outside the schema, and nothing is fetched; copy it under $defs"
     try:
         resolver = referencing.Registry().resolver_with_root(referencing.jsonschema.DRAFT202012.create_resource(root))
-        target = resolver.lookup(reference).contents
+        target, passed = resolver.lookup(reference).contents, [holder]
+        while isinstance(target, dict) and "$ref" in target and not any(target is each for each in passed):
+            passed.append(target)
+            target = resolver.lookup(target["$ref"]).contents
     except Exception:
         return f"$ref {quote(reference)} leads nowhere; define it under $defs"
-    return f"$ref {quote(reference)} refers to itself; point it at a definition" if target is holder else None
+    is_circle = any(target is each for each in passed)
+    return f"$ref {quote(reference)} refers to itself; point it at a definition" if is_circle else None

@@ -4,11 +4,14 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
+from urllib.parse import urlsplit
 
 from tricobbler._base.secrets import Secrets, looks_secret
 from tricobbler._manifest.problems import Where
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_][A-Za-z0-9_]*)(?::-([^{}]*))?\})?")
+_IN_URL = re.compile(r"://[^/:@]*:([^/@]+)@|[?&][^=&]*(?:key|token|secret)=([^&]+)", re.IGNORECASE)
+_RANDOM_LOOKING = re.compile(r"sk-\S+|(?=.*\d)(?=.*[A-Za-z])[\w+=-]{16,}")
 _TEXT_KEYS = ("model", "base_url", "url", "address")
 _MAPPING_KEYS = ("headers", "env")
 
@@ -53,10 +56,23 @@ def unusable(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
             yield where, f"the header {where[1]!r} cannot be sent; use one line of printable ASCII"
         elif where[0] == "env" and (not where[1] or "=" in str(where[1]) or "\0" in f"{where[1]}{value}"):
             yield where, f"{where[1]!r} cannot be an environment variable; remove any = from its name and any NUL"
-        elif where[0] in ("base_url", "url") and (value or where[0] == "url") and not re.match(r"https?://\S", value):
-            yield where, f"{where[0]} is not an HTTP address; start it with http:// or https://"
+        elif where[0] == "base_url" and not value and text.endswith(":-}"):
+            continue  # The one way to say "OpenAI if unset". A variable that is empty by accident must not mean that.
+        elif where[0] in ("base_url", "url") and not _is_http(value):
+            yield (
+                where,
+                f"{where[0]} is {'not an HTTP address' if value else 'empty'}; give it as http://HOST:PORT/PATH",
+            )
         elif where[0] == "model" and not value:
             yield where, "the model's name is empty; set the variable that it names"
+
+
+def _is_http(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
 
 
 def is_header_value(text: str) -> bool:
@@ -65,16 +81,14 @@ def is_header_value(text: str) -> bool:
 
 
 def declare_secrets(settings: Mapping[str, Any], secrets: Secrets) -> None:
-    """Mask what these settings take from the environment for a header or a program, and passwords in URLs."""
+    """Mask keys, what headers take from the environment, what looks secret in `env`, and passwords in URLs."""
     for where, text in _texts(settings):
-        if where[0] in _MAPPING_KEYS:
-            for found in _REFERENCE.finditer(text):
-                secrets.add(os.environ.get(found[1] or "", ""))
-            if looks_secret(str(where[1])):
-                secrets.add(re.sub(r"^(Bearer|Basic) ", "", expand(text)))
-        else:
-            for found in re.finditer(
-                r"://[^/:@]*:([^/@]+)@|[?&][^=&]*(?:key|token|secret)=([^&]+)", expand(text), re.I
-            ):
-                secrets.add(found[1] or found[2])
+        for found in _REFERENCE.finditer(text) if where[0] in _MAPPING_KEYS else ():
+            value = os.environ.get(found[1] or "", "")
+            if where[0] == "headers" or looks_secret(str(where[1])) or _RANDOM_LOOKING.fullmatch(value):
+                secrets.add(value)
+        if where[0] in _MAPPING_KEYS and looks_secret(str(where[1])):
+            secrets.add(re.sub(r"^(Bearer|Basic) ", "", expand(text)))
+        for found in _IN_URL.finditer(expand(text)):
+            secrets.add(found[1] or found[2])
     secrets.add(os.environ.get(settings.get("api_key_env", ""), ""))

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+from functools import cached_property
 from typing import Any
 
 import yaml
@@ -111,9 +112,9 @@ def parse(text: str) -> tuple[Any, list[tuple[Position, str]]]:
     """The tree of the one document in `text` (None if there is none), and the mistakes that did not stop reading."""
     if "\\ud" in text.lower() and text.lstrip().startswith("{"):
         text = _JSON_STRING.sub(lambda found: _join_surrogates(found[0]), text)
-    builder = _Builder()
+    builder = _Builder(text)
     try:
-        builder.feed(text)
+        builder.feed()
     except yaml.MarkedYAMLError as error:
         raise _explain(error, text) from None
     except (yaml.YAMLError, ValueError) as error:
@@ -158,16 +159,17 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> YamlError:
 class _Builder:
     """Builds the tree from parser events, without recursion, counting what aliases would expand to."""
 
-    def __init__(self) -> None:
+    def __init__(self, text: str) -> None:
+        self._text = text
         self.root: Any = None
         self.problems: list[tuple[Position, str]] = []
         self._anchors: dict[str, tuple[Any, int, int]] = {}
 
-    def feed(self, text: str) -> None:
+    def feed(self) -> None:
         stack: list[tuple[Any, list[Any], int, int]] = []
         children: list[Any] = []
         values = characters = 0
-        for event in iter(_Loader(text).get_event, None):
+        for event in iter(_Loader(self._text).get_event, None):
             kind = type(event)
             if kind is Scalar:
                 children.append(event)
@@ -216,6 +218,15 @@ class _Builder:
             )
             self.problems.append((position(event), problem))
 
+    @cached_property
+    def _lines(self) -> list[str]:
+        return self._text.splitlines()
+
+    def _lacks_colon(self, key: Any, value: Any) -> bool:
+        # In {prompt: Read it, then list the risks} YAML takes the second half for a key without a value.
+        before = "".join(self._lines[value.start_mark.line : value.start_mark.line + 1])[: value.start_mark.column]
+        return is_bare(value) and not value.tag and ":" not in key.value and not before.rstrip().endswith(":")
+
     def _mapping(self, children: list[Any]) -> Map:
         node = Map()
         keys = node.key_events = {}
@@ -225,6 +236,9 @@ class _Builder:
                 raise YamlError(position(key), 'a key must be text; if this is a template, quote it: "{{ name }}"')
             if key.value == "<<" and not key.style:
                 merged += value if type(value) is Seq else [value]
+            elif type(value) is Scalar and not value.value and self._lacks_colon(key, value):
+                problem = f"{quote(key.value)} has no colon, so it is no key; put text that holds a comma in quotes"
+                self.problems.append((position(key), problem))
             elif key.value in node:
                 first = position(keys[key.value])[0]
                 self.problems.append((position(key), f"the key {quote(key.value)} repeats line {first}; keep one"))

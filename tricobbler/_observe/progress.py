@@ -1,11 +1,11 @@
 """The progress display: a few live lines on a terminal, and one plain line for each outcome elsewhere."""
 
+import heapq
 import logging
 import sys
 import threading
 import time
 from collections import Counter
-from itertools import islice
 from typing import Any, TextIO
 
 import attrs
@@ -143,7 +143,7 @@ class Progress(logging.Handler):
                 span(int(now - self._began) or now - self._began)
             ]
             failed = f"  {self._counts['failed']:,} failed" if self._counts["failed"] else ""
-            shown = list(islice(self._rows.items(), room))
+            shown = heapq.nsmallest(room, self._rows.items(), key=lambda pair: pair[1].items is None)
             width = min(max((cell_len(name) for name, _ in shown), default=0), 24)
             lines = [
                 line(

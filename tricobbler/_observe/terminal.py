@@ -32,15 +32,17 @@ def make_console(file: TextIO) -> Console:
     return _Console(file=file, markup=False, emoji=False, highlight=False, soft_wrap=True, color_system=colours)  # type: ignore[arg-type]
 
 
-def write(console: Console, text: Text) -> None:
+def write(console: Console, text: Text | str) -> None:
     """Print a line. Where there are no colours to add, rich is left out: it takes longer than running a state does."""
     if console.is_terminal:
         console.print(text)
     elif not console.quiet:
         try:
-            print(text.plain, file=console.file, flush=True)
-        except BrokenPipeError:
+            print(text if isinstance(text, str) else text.plain, file=console.file, flush=True)
+        except OSError as error:
             console.on_broken_pipe()
+            if not isinstance(error, BrokenPipeError):
+                raise
 
 
 def line(*parts: str | tuple[str, str]) -> Text:

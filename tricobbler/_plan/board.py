@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.messages import AttemptKey, Cancel, DelayOver, Evaluate, Instruction, Start, Timer
-from tricobbler._plan.nodes import Job
+from tricobbler._plan.nodes import Job, series
 from tricobbler._plan.slots import Slots
 
 _LONGEST_DELAY = 60.0
@@ -35,8 +35,9 @@ class Board:
             self.evaluating[node.name] = job
             self.out.append(Evaluate(node.name, node.feedback))
             return
-        attempt = node.next_attempt.get(job.part, 0)
-        node.next_attempt[job.part] = attempt + 1
+        counted = series(job.role, job.part)
+        attempt = node.next_attempt.get(counted, 0)
+        node.next_attempt[counted] = attempt + 1
         node.has_started = True
         start = job.start = Start(node.name, attempt, job.role, job.part, node.feedback, job.item, error=job.error)
         if job.role == "worker":

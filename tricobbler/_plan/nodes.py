@@ -7,9 +7,14 @@ import attrs
 from tricobbler._base.records import NOTHING, Parts, Role, SkipCause, StateRecord, StateStatus
 from tricobbler._base.values import ErrorInfo, Feedback
 from tricobbler._manifest.policies import StatePolicy
-from tricobbler._plan.messages import Start
+from tricobbler._plan.messages import Settle, Start
 
 SETTLED = frozenset({"succeeded", "failed", "skipped", "cancelled"})
+
+
+def series(role: str, part: str) -> str:
+    """What attempts are counted by. A worker's repeats of the same work count on from each other."""
+    return (part.rpartition("#")[0] or part) if role == "worker" else part
 
 
 @attrs.define(eq=False)
@@ -41,14 +46,20 @@ class Node:
     next_attempt: dict[str, int] = attrs.Factory(dict)
     parts: Parts | None = None
     fan_out: FanOut | None = None
+    kept: Settle | None = None
+    """An earlier outcome that stands, if nothing has superseded it by the state's turn."""
+    queued_workers: int = 0
 
-    def recall(self, past: StateRecord) -> None:
+    def recall(self, past: StateRecord, is_in_doubt: bool) -> None:
         """Take over what earlier owners of the run left."""
-        if past.status in SETTLED:
-            self.status, self.error, self.cause = past.status, past.error, past.cause
+        if past.status in ("succeeded", "failed", "skipped"):
+            if is_in_doubt:
+                self.kept = Settle(self.name, past.status, past.reason, past.error, past.cause)
+            else:
+                self.status, self.error, self.cause = past.status, past.error, past.cause
         self.feedback = past.feedback
         self.rests_on = past.read | {past.by} if past.by else past.read
-        self.next_attempt = {attempt.part: attempt.attempt + 1 for attempt in past.attempts}
+        self.next_attempt = {series(each.role, each.part): each.attempt + 1 for each in past.attempts}
         self.parts = past.parts.copy() if past.parts else None
 
     def own_parts(self) -> Parts:
@@ -56,11 +67,6 @@ class Node:
         if self.parts is None:
             self.parts = Parts()
         return self.parts
-
-    @property
-    def is_failure(self) -> bool:
-        """Whether it failed, or was skipped because something did."""
-        return self.status == "failed" or self.cause in ("failure", "answer")
 
 
 @attrs.define(eq=False)

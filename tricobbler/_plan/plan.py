@@ -21,7 +21,7 @@ from tricobbler._plan.board import Board
 from tricobbler._plan.nodes import SETTLED, FanOut, Job, Node
 from tricobbler._plan.questions import Questions
 from tricobbler._plan.reruns import Reruns
-from tricobbler._plan.supersede import is_handled
+from tricobbler._plan.supersede import failures_behind, is_failure, last_resort
 
 
 class Plan:
@@ -32,6 +32,7 @@ class Plan:
         manifest: Manifest,
         *,
         past: Mapping[str, StateRecord] = EMPTY,
+        in_doubt: Collection[str] = (),
         max_concurrency: int | None = None,
         agent_limits: Mapping[str, int] = EMPTY,
         last_group: int | None = None,
@@ -49,7 +50,7 @@ class Plan:
         self._group = -1
         self._turns: deque[Node] = deque()
         self._finals: dict[str, list[Node]] = {}
-        self._reruns = Reruns(graph, self._nodes)
+        self._reruns = Reruns(graph, self._nodes, in_doubt)
         self._to_repair: dict[str, ErrorInfo] = {}
         self._unhandled: dict[str, None] = {}
         self._critical: Node | None = None
@@ -77,9 +78,7 @@ class Plan:
         }
 
     def _recall(self, node: Node, record: StateRecord) -> None:
-        node.recall(record)
-        if node.status == "cancelled":
-            node.status = "pending"
+        node.recall(record, node.name in self._reruns.in_doubt)
         self._reruns.rest_on(node, node.rests_on)
         if record.last_failure and node.status == "pending" and node.name in self._graph.repairs:
             self._to_repair[node.name] = record.last_failure
@@ -146,11 +145,15 @@ class Plan:
             self._turns.extend(node for node in pending if not node.unmet)
             return
         for node in pending:
-            self._reruns.rest_on(node, frozenset({final.name}))
-            self._skip(node, f"the final state {quote(final.name)} ended the stage", "final", final.name)
+            if node.kept:
+                self._take_turn(node)
+            else:
+                self._reruns.rest_on(node, frozenset({final.name}))
+                self._skip(node, f"the final state {quote(final.name)} ended the stage", "final", final.name)
 
     def _close_group(self) -> bool:
-        if self._group == self._last_group and any(node.status == "pending" for node in self._nodes.values()):
+        unfinished = (node for node in self._nodes.values() if node.status == "pending" and not node.kept)
+        if self._group == self._last_group and any(unfinished):
             self._end("stopped", "it reached the group named by until")
         elif self._group + 1 < len(self._graph.groups):
             self._open_group(self._group + 1)
@@ -161,12 +164,15 @@ class Plan:
 
     def _counts_against_run(self, node: Node) -> bool:
         if node.status == "failed":
-            return not is_handled(self._graph, node.name, lambda name: self._nodes[name].status)
+            handler = last_resort(self._graph, self._nodes, node.name)
+            return handler is None or self._nodes[handler].status != "succeeded"
         return node.cause == "answer"
 
     def _take_turn(self, node: Node) -> None:
         if node.status != "pending" or node.name in self._to_repair:
             return None
+        if node.kept:
+            return self._settle(node, node.kept)
         policy, sources = node.policy, self._graph.handles.get(node.name, ())
         failed = [self._nodes[name] for name in sources if self._nodes[name].status == "failed"] if sources else ()
         if sources and not failed:
@@ -177,9 +183,9 @@ class Plan:
             if self._nodes[source.state].status != "succeeded" and not source.optional and source.state not in sources
         ]
         if missing:
-            culprit = next((other for other in missing if other.is_failure), missing[0])
+            culprit = next((other for other in missing if is_failure(other)), missing[0])
             what = "failed" if culprit.status == "failed" else "was skipped"
-            cause: SkipCause = "failure" if culprit.is_failure else "dependency"
+            cause: SkipCause = "failure" if is_failure(culprit) else "dependency"
             return self._skip(node, f"its dependency {quote(culprit.name)} {what}", cause)
         if failed:
             own = [feedback for feedback in node.feedback if feedback.state not in sources]
@@ -191,7 +197,12 @@ class Plan:
     def _settle(self, node: Node, outcome: m.Settle) -> None:
         node.status, node.error, node.cause = outcome.status, outcome.error, outcome.cause
         node.fan_out = None
-        self._board.out.append(outcome)
+        if node.kept:
+            node.kept = None
+        else:
+            self._board.out.append(outcome)
+            if outcome.status == "succeeded" and node.name in self._reruns.in_doubt:
+                self._forget(self._reruns.after_success(node.name))
         if outcome.status == "succeeded":
             node.feedback = ()
         elif outcome.status == "cancelled":
@@ -272,7 +283,7 @@ class Plan:
         node = job.node
         if event.error is None:
             fan_out.results[index] = event.execution_id
-        elif event.retryable and job.failures < node.policy.max_retry and node.name not in self._graph.repairs:
+        elif event.retryable and job.failures < node.policy.max_retry and not self._is_repaired(node):
             job.failures += 1
             return self._again(job, job.failures)
         else:
@@ -282,9 +293,13 @@ class Plan:
 
     # Failure
 
+    def _is_repaired(self, node: Node) -> bool:
+        """Whether its retries are rounds of repair. Failed items that are allowed never start one."""
+        return node.name in self._graph.repairs and not node.policy.allow_failures
+
     def _try_failed(self, job: Job, error: ErrorInfo, retryable: bool = True) -> None:
         node = job.node
-        if node.retries_left and retryable and (job.role == "agent" or node.name in self._graph.repairs):
+        if node.retries_left and retryable and (job.role == "agent" or self._is_repaired(node)):
             node.retries_left -= 1
             job.error, node.error = None, error
             return self._again(job, node.policy.max_retry - node.retries_left)
@@ -306,7 +321,7 @@ class Plan:
 
     def _requeue(self, job: Job) -> None:
         node = job.node
-        if node.name in self._graph.repairs and node.error:
+        if self._is_repaired(node) and node.error:
             node.status, self._to_repair[node.name] = "pending", node.error
         else:
             self._board.slots.push(job)
@@ -328,13 +343,16 @@ class Plan:
         self, seeds: Mapping[str, str], afresh: Collection[str], feedback: Mapping[str, list[Feedback]] = EMPTY
     ) -> list[Node]:
         self._questions.put_off()
-        nodes, reset = self._reruns.reset(seeds, afresh, feedback)
-        for node in nodes:
-            self._unhandled.pop(node.name, None)
-            self._to_repair.pop(node.name, None)
-        self._board.out.append(reset)
+        nodes, reset = self._reruns.again(seeds, afresh, feedback)
+        self._forget(reset)
         self._open_group(min(node.group for node in nodes))
         return nodes
+
+    def _forget(self, reset: m.Reset) -> None:
+        for name in reset.reasons:
+            self._unhandled.pop(name, None)
+            self._to_repair.pop(name, None)
+        self._board.out.append(reset)
 
     # Suspension and endings
 
@@ -358,7 +376,7 @@ class Plan:
         else:
             is_retry = event.choice == "retry"
             stage = [name for name, other in self._nodes.items() if other.policy.stage == node.policy.stage]
-            names = [*self._reruns.failures_behind(node), *(() if is_retry else stage)]
+            names = [*failures_behind(self._graph, self._nodes, node.name), *(() if is_retry else stage)]
             seeds = dict.fromkeys(names, f"the suspension at {quote(node.name)} was answered with {event.choice}")
             for other in self._run_again(seeds, afresh=() if is_retry else set(stage)):
                 other.retries_left = other.policy.max_retry

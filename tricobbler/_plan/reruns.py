@@ -1,7 +1,8 @@
-"""Making settled states pending again during a run, for a repair or for the answer to a suspension."""
+"""Making states pending again during a run: for a repair, for the answer to a suspension, or for a new result."""
 
 from collections.abc import Collection, Iterator, Mapping
 
+from tricobbler._base.plain import EMPTY
 from tricobbler._base.records import NOTHING
 from tricobbler._base.text import quote
 from tricobbler._base.values import Feedback
@@ -14,7 +15,9 @@ from tricobbler._plan.supersede import spread, stale_parts
 class Reruns:
     """Knows who rests on whom beyond `depends_on`, so that no result outlives a superseded input."""
 
-    def __init__(self, graph: Graph, nodes: Mapping[str, Node]) -> None:
+    def __init__(self, graph: Graph, nodes: Mapping[str, Node], in_doubt: Collection[str]) -> None:
+        self.in_doubt = set(in_doubt)
+        """After a resume: the states whose earlier work stands only while what they rest on keeps failing."""
         self._graph, self._nodes = graph, nodes
         self._readers: dict[str, dict[str, None]] = {}
 
@@ -29,32 +32,42 @@ class Reruns:
             if name in self._nodes[other].rests_on:
                 yield other, f"it rests on {quote(name)}, which runs again"
 
-    def reset(
+    def again(
         self, seeds: Mapping[str, str], afresh: Collection[str], feedback: Mapping[str, list[Feedback]]
     ) -> tuple[list[Node], Reset]:
         """Make the seeds, and all that rests on them, pending. States in `afresh` reuse no item or worker."""
-        again, _ = spread(self._graph, seeds, self._who_rests_on)
-        reasons, dropped = {}, {}
-        for name, reason in again.items():
+        reasons = spread(self._graph, seeds, self._who_rests_on)
+        return [self._nodes[name] for name in reasons], self._reset(reasons, reasons, afresh, feedback)
+
+    def after_success(self, name: str) -> Reset:
+        """A state that was tried again has a result now, so what was done without one no longer stands."""
+        reasons = spread(self._graph, {name: ""}, self._who_rests_on, self._is_ahead_and_in_doubt)
+        del reasons[name]
+        return self._reset(reasons, {name, *reasons}, (), EMPTY)
+
+    def _is_ahead_and_in_doubt(self, name: str) -> bool:
+        return name in self.in_doubt and self._nodes[name].status == "pending"
+
+    def _reset(
+        self,
+        reasons: Mapping[str, str],
+        replaced: Collection[str],
+        afresh: Collection[str],
+        feedback: Mapping[str, list[Feedback]],
+    ) -> Reset:
+        named, dropped = {}, {}
+        for name, reason in reasons.items():
             node = self._nodes[name]
             if node.parts:
-                dropped[name] = stale_parts(self._graph, node.policy, node.parts, again, name in afresh)
+                inputs = (*self._graph.needs[name], *self._graph.handles.get(name, ()))
+                stale = stale_parts(node.parts, inputs, lambda other, _: other in replaced)
+                dropped[name] = list(node.parts.finished) if name in afresh else stale
                 node.parts.drop(dropped[name])
                 node.parts.release_all()
-            if node.status != "pending" or node.next_attempt or node.policy.wait is not None:
-                reasons[name] = reason
-            node.status, node.error, node.cause, node.fan_out = "pending", None, None, None
+            if node.status != "pending" or node.kept or node.next_attempt or node.policy.wait is not None:
+                named[name] = reason
+            node.status, node.error, node.cause, node.fan_out, node.kept = "pending", None, None, None, None
             node.rests_on = node.parts.read() if node.parts else NOTHING
             node.feedback = tuple(feedback.get(name, node.feedback))
-        return [self._nodes[name] for name in again], Reset(reasons, feedback, dropped)
-
-    def failures_behind(self, node: Node) -> list[str]:
-        """`node`, and the failures that made it skip."""
-        found, stack = {node.name: None}, [node]
-        while stack:
-            current = stack.pop()
-            for source in current.policy.depends_on.values() if current.error is None else ():
-                if not source.optional and source.state not in found and self._nodes[source.state].is_failure:
-                    found[source.state] = None
-                    stack.append(self._nodes[source.state])
-        return list(found)
+            self.in_doubt.discard(name)
+        return Reset(named, feedback, dropped)

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Mapping
 
-from tricobbler._plan.nodes import Job
+from tricobbler._plan.nodes import Job, Node
 
 _Entry = tuple[bool, int, int, Job]
 
@@ -17,7 +17,7 @@ class Slots:
         self._limit = limit
         self._free: dict[str | None, int] = {agent: limit for agent, limit in agent_limits.items()}  # noqa: C416
         self._ready: list[_Entry] = []
-        self._aside: dict[str | None, list[_Entry]] = {agent: [] for agent in agent_limits}
+        self._aside: dict[Node | str | None, list[_Entry]] = {agent: [] for agent in agent_limits}
         self._serial = 0
 
     def push(self, job: Job) -> None:
@@ -25,6 +25,7 @@ class Slots:
         if not job.is_queued:
             job.is_queued = True
             self.queued += 1
+            job.node.queued_workers += job.role == "worker"
             self._serial += 1
             # Workers and waking supervisors go first: their deadlines are already running.
             is_new_work = job.role != "worker" and job.start is None
@@ -36,6 +37,10 @@ class Slots:
             entry = heapq.heappop(self._ready)
             job = entry[3]
             if not job.is_queued:
+                self._recall(job.agent_id)
+                continue
+            if entry[0] and job.node.queued_workers:  # One more supervisor would only wait, with its clock running.
+                heapq.heappush(self._aside.setdefault(job.node, []), entry)
                 self._recall(job.agent_id)
                 continue
             if job.agent_id in self._free:
@@ -54,6 +59,9 @@ class Slots:
         if job.is_queued:
             job.is_queued = False
             self.queued -= 1
+            job.node.queued_workers -= job.role == "worker"
+            if self._aside and not job.node.queued_workers:
+                self._recall(job.node)
 
     def release(self, job: Job) -> None:
         """Give back the job's slot, if it holds one."""
@@ -64,6 +72,6 @@ class Slots:
                 self._free[job.agent_id] += 1
                 self._recall(job.agent_id)
 
-    def _recall(self, agent_id: str | None) -> None:
-        if aside := self._aside.get(agent_id):
+    def _recall(self, awaited: Node | str | None) -> None:
+        if aside := self._aside.get(awaited):
             heapq.heappush(self._ready, heapq.heappop(aside))

@@ -9,6 +9,7 @@ from typing import Any
 
 from tricobbler._base.plain import as_json_data
 from tricobbler._base.records import AttemptRecord
+from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import printable
 from tricobbler._base.values import ErrorInfo
 from tricobbler._report import advice
@@ -57,7 +58,7 @@ class _Snapshot:
             "workflow": printable(history.workflow),
             "version": printable(str(owner.get("version", ""))),
             "isFromPython": bool(owner) and "manifest" not in owner,
-            "parameters": self._json(history.parameters),
+            "parameters": self._json(Secrets().mask_named(history.parameters)),
             "status": self._status,
             "reason": self._clean(history.reason or ""),
             "isJournalDamaged": self._is_journal_damaged(),

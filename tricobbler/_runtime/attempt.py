@@ -1,7 +1,7 @@
 """`Attempt`: runs one agent call under its deadline, and answers its runtime's requests."""
 
-import asyncio
 import concurrent.futures
+import math
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -61,7 +61,7 @@ class Attempt:
         timeout: float | None,
     ) -> None:
         self.services, self.policy, self.record, self.log, self.inputs = services, policy, record, log, inputs
-        self.deadline = Deadline(timeout)
+        self.deadline = Deadline(timeout, services.manifest.execution.grace, services.threads.asyncio_loop)
         self.agent: Any = None
         self.feedback: tuple[Feedback, ...] = ()
         self.spawner: Spawner | None = None
@@ -84,7 +84,15 @@ class Attempt:
     def brief(self) -> Brief:
         """The facts that its runtime shows."""
         record, history = self.record, self.services.owner.history
-        work = [record.state, record.part, history.states[record.state].generation, record.inputs]
+        state, part = history.states[record.state], record.part
+        stem, _, repeat = part.rpartition("#")
+        for earlier in range(int(repeat) - 1, -1, -1) if record.role == "worker" and state.parts else ():
+            # Spawning failed work again is a retry. Spawning work that succeeded again is new work.
+            if not getattr(state.parts and state.parts.finished.get(f"{stem}#{earlier}"), "error", None):
+                break
+            part = f"{stem}#{earlier}"
+        inputs = {name: history.states[history.attempts[key].state].generation for name, key in record.inputs.items()}
+        work = [record.state, part, state.generation, inputs]
         work += [record.fingerprint.get("arguments"), [each.message for each in self.feedback]]
         return Brief(record.execution_id, record.attempt, self.policy, self.feedback, digest([history.nonce, *work]))
 
@@ -96,7 +104,14 @@ class Attempt:
     @cached_property
     def view(self) -> AccessView:
         """What the attempt may read."""
-        return AccessView(self.services.owner, self.services.manifest._graph, self.policy, self.record, self.note_read)
+        return AccessView(
+            self.services.owner,
+            self.services.manifest._graph,
+            self.policy,
+            self.record,
+            self.note_read,
+            self._note_missed,
+        )
 
     @cached_property
     def tools(self) -> ToolSource:
@@ -112,31 +127,26 @@ class Attempt:
             try:
                 if not deadline.scope.cancel_called:
                     ending = Ending("succeeded", await body(self))
-                    await _surface_stray_cancellation(deadline.scope)
             except BaseException as raised:
                 ending = _ending_for(only_leaf(raised))
-            deadline.stop()
+            deadline.close()
         self.is_over = True
         for side_scope in list(self._side_scopes):
             side_scope.cancel()
         if deadline.was_cancelled:
             return Ending("failed", error=self._cut_off) if self._cut_off else Ending("cancelled")
-        if deadline.is_overrun or (
-            ending.error and deadline.limit and deadline.scope.cancel_called and self._is_late()
-        ):
+        # The loop's clock can fire a moment before ours.
+        was_stopped = ending.error and (deadline.has_fired or deadline.scope.cancel_called)
+        if deadline.is_overrun or (was_stopped and deadline.elapsed > (deadline.limit or math.inf) - 0.02):
             message = f"no result within {span(deadline.limit or 0)}{self.overrun_advice}"
             trace = ending.error.traceback if ending.error else ""
             return Ending("failed", error=ErrorInfo("timeout", "Timeout", message, trace, "transient"))
         # An agent that could not write its log has not failed: the store has.
         return Ending("cancelled") if ending.error and self.services.store_failure else ending
 
-    def _is_late(self) -> bool:
-        # The loop's clock can fire a moment before ours.
-        return self.deadline.elapsed > (self.deadline.limit or 0) - 0.02
-
     def cancel(self, error: ErrorInfo | None = None) -> None:
         """End the attempt: as failed with `error`, or as cancelled."""
-        if not self.deadline.scope.cancel_called:
+        if not self.deadline.has_fired:
             self._cut_off = error
         self.deadline.cancel()
 
@@ -175,6 +185,10 @@ class Attempt:
             raise AccessDenied(f"the attempt {self.record.execution_id} is over")
         if source.execution_id not in self.record.read:
             self.append("read", read=source.execution_id)
+
+    def _note_missed(self, states: list[str]) -> None:
+        if not self.is_over and (new := [name for name in states if name not in self.record.missed]):
+            self.append("missed", states=new)
 
     # The `Link` of a runtime in this process.
 
@@ -272,13 +286,3 @@ def _ending_for(raised: BaseException) -> Ending:
     if isinstance(raised, AttemptFailed):
         return Ending("failed", None, raised.error, raised.retryable, raised.rejected)
     return Ending("failed", error=describe(raised))
-
-
-async def _surface_stray_cancellation(own_scope: anyio.CancelScope) -> None:
-    # An agent that cancels its own asyncio task and returns would otherwise cancel the whole task group.
-    try:
-        task = asyncio.current_task()
-    except RuntimeError:
-        return
-    if task and task.cancelling() and not own_scope.cancel_called:
-        await asyncio.sleep(0)

@@ -1,5 +1,6 @@
 """Calling a user's function where its state says: in a task, a thread, a process or on a Dask worker."""
 
+import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import Any
@@ -59,7 +60,7 @@ async def call(
 
         return await call_remotely(attempt, function, arguments, where, is_agent)
     if function.is_async:
-        return await _await_watched(attempt, function.call(arguments, lambda: attempt.runtime))
+        return await _await_watched(attempt, function.call(arguments, lambda: attempt.runtime), is_agent)
 
     def in_thread() -> Any:
         try:
@@ -78,7 +79,7 @@ async def call(
         raise
     if type(value) is _Raised:
         raise value.error
-    return await _await_watched(attempt, value) if inspect.isawaitable(value) else value
+    return await _await_watched(attempt, value, is_agent) if inspect.isawaitable(value) else value
 
 
 @attrs.frozen
@@ -86,17 +87,27 @@ class _Raised:
     error: AttemptFailed
 
 
-async def _await_watched(attempt: Attempt, awaitable: Awaitable[Any]) -> Any:
-    watched = attempt.services.watchdog.watched
-    watched[awaitable] = attempt
+async def _await_watched(attempt: Attempt, awaitable: Awaitable[Any], is_agent: bool) -> Any:
+    services, deadline = attempt.services, attempt.deadline
+    services.watchdog.watched[awaitable] = attempt
+    task = asyncio.current_task(services.threads.asyncio_loop) if is_agent and services.threads.asyncio_loop else None
+    if task is not None:
+        deadline.user_task = task
     has_returned = False
     try:
         value = await awaitable
+        if task is not None and task.cancelling() and not deadline.has_fired:
+            await asyncio.sleep(0)  # It cancelled its own task. Left pending, that would reach the whole task group.
         has_returned = True
     finally:
-        was_reported = watched.pop(awaitable, None) is None
-        if was_reported or (has_returned and attempt.deadline.is_overrun):
-            attempt.overrun_advice = (
-                f"; async code that blocks the loop or ignores cancellation cannot be stopped: {ADVICE}"
-            )
+        if task is not None:
+            deadline.user_task = None
+            if deadline.has_fired:
+                task.uncancel()
+        was_reported = services.watchdog.watched.pop(awaitable, None) is None
+        if was_reported or (has_returned and deadline.is_overrun):
+            attempt.overrun_advice = _UNSTOPPABLE
     return value
+
+
+_UNSTOPPABLE = f"; async code that blocks the loop or ignores cancellation cannot be stopped: {ADVICE}"

@@ -1,19 +1,29 @@
-"""An attempt's clock: how long it has run, and whether it ended in time."""
+"""An attempt's clock: how long it has run, whether it ended in time, and ending it if it does not."""
 
+import asyncio
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
+from typing import Any
 
 import anyio
 
 
 class Deadline:
-    """Cancels `scope` when the time is up or on request. Time spent queueing does not count."""
+    """Cancels `scope` when the time is up or on request. Time spent queueing does not count.
 
-    def __init__(self, limit: float | None) -> None:
-        self.limit = limit
+    anyio cancels every await until the scope is left, but code written for asyncio expects one cancellation and then
+    `finally: await cleanup()` to work. So a user's coroutine on asyncio first gets that, and `grace` to finish.
+    """
+
+    def __init__(self, limit: float | None, grace: float, loop: asyncio.AbstractEventLoop | None) -> None:
+        self.limit, self._grace, self._loop = limit, grace, loop
         self.scope = anyio.CancelScope()
+        self.user_task: asyncio.Task[Any] | None = None
+        """The asyncio task, while it is inside the agent's own coroutine."""
+        self.has_fired = False
+        self._timer: asyncio.TimerHandle | None = None
         self._began = perf_counter()
         self._paused_at: float | None = None
         self._pauses = 0
@@ -22,34 +32,59 @@ class Deadline:
     def start(self) -> None:
         """Start the clock."""
         self._began = perf_counter()
-        self._arm()
-
-    def _arm(self) -> None:
         if self.limit is not None:
-            self.scope.deadline = anyio.current_time() + self.limit - self.elapsed
+            self._set_timer(self.limit)
+
+    def _set_timer(self, seconds: float | None) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        if self._loop is None:
+            self.scope.deadline = math.inf if seconds is None else anyio.current_time() + seconds
+        elif seconds is not None and not self.has_fired:
+            self._timer = self._loop.call_later(seconds, self._fire)
+
+    def _fire(self) -> None:
+        if self.has_fired:
+            return
+        self.has_fired = True
+        if self.user_task is None or self._loop is None:
+            self.scope.cancel()
+        else:
+            self.user_task.cancel()
+            self._timer = self._loop.call_later(self._grace, self.scope.cancel)
 
     @contextmanager
     def queueing(self) -> Iterator[None]:
         """Hold the clock while the attempt waits for its turn at something."""
         self._pauses += 1
         if self._pauses == 1:
-            self._paused_at, self.scope.deadline = perf_counter(), math.inf
+            self._paused_at = perf_counter()
+            if not self.has_fired:
+                self._set_timer(None)
         try:
             yield
         finally:
             self._pauses -= 1
             if not self._pauses and self._paused_at is not None:
                 self._began, self._paused_at = self._began + perf_counter() - self._paused_at, None
-                self._arm()
+                if self.limit is not None and not self.has_fired and self._stopped_at == math.inf:
+                    self._set_timer(self.limit - self.elapsed)
 
     def stop(self) -> None:
         """The agent has returned. A thread says so itself, so that a busy loop does not make it late."""
-        self._stopped_at = min(self._stopped_at, perf_counter())
+        if self._stopped_at == math.inf:
+            self._stopped_at = perf_counter()
+
+    def close(self) -> None:
+        """The attempt is over."""
+        self.stop()
+        if self._timer is not None:
+            self._timer.cancel()
 
     def cancel(self) -> None:
         """End the attempt now."""
         self._cancelled_at = min(self._cancelled_at, perf_counter())
-        self.scope.cancel()
+        self._fire()
 
     @property
     def elapsed(self) -> float:
@@ -59,7 +94,8 @@ class Deadline:
     @property
     def was_cancelled(self) -> bool:
         """Whether a cancellation came before the agent returned, and before its time was up."""
-        return self._cancelled_at < min(self._stopped_at, self._began + (self.limit or math.inf))
+        cancelled_at = self._cancelled_at
+        return cancelled_at < self._stopped_at and cancelled_at < self._began + (self.limit or math.inf)
 
     @property
     def is_overrun(self) -> bool:

@@ -8,6 +8,7 @@ import anyio.to_thread
 import attrs
 
 from tricobbler._base.values import Feedback
+from tricobbler._manifest import scope
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
 from tricobbler._runtime.work import Outcome, Work
@@ -62,6 +63,24 @@ class _LinkedTools:
         return await self._link.ask_async("call_tool", name, arguments)  # type: ignore[no-any-return]
 
 
+class _InputValues(dict[str, Any]):
+    """An item is not given the input that its list came from. If it asks for that anyway, it reads it, on record."""
+
+    def __init__(self, values: dict[str, Any], runtime: "AgentRuntime") -> None:
+        super().__init__(values)
+        self._policy, self._link = runtime.policy, runtime._link
+
+    def __missing__(self, name: str) -> Any:
+        source = scope.granted(self._policy).get(name) if self._policy.for_each is not None else None
+        if source is None:
+            raise KeyError(name)
+        attachment = self._link.view.get_attachment_by_state(source.state)
+        return self.setdefault(name, attachment[source.field] if attachment and attachment["succeed"] else None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 class AgentRuntime:
     """One attempt, with its own log and attachment. An agent or a tool gets it by naming a parameter `runtime`."""
 
@@ -93,7 +112,7 @@ class AgentRuntime:
     def inputs(self) -> dict[str, Any]:
         """This attempt's own copy of its dependencies' results, its `item`, or a worker's arguments."""
         if self._inputs is None:
-            self._inputs = self._link.ask("inputs")
+            self._inputs = _InputValues(self._link.ask("inputs"), self)
         return self._inputs
 
     @property

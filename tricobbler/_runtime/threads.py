@@ -3,6 +3,7 @@
 anyio's worker threads will not do: an abandoned one keeps the interpreter from exiting, and there are only 40.
 """
 
+import asyncio
 import contextvars
 import queue
 import sys
@@ -47,9 +48,9 @@ class Threads:
 
     def __init__(self) -> None:
         self._loop: Any = anyio.lowlevel.current_token().native_token
-        self._is_asyncio = hasattr(self._loop, "call_soon_threadsafe")
+        self.asyncio_loop = self._loop if isinstance(self._loop, asyncio.AbstractEventLoop) else None
         self._context = contextvars.copy_context()
-        if self._is_asyncio:  # A callback has no task from which anyio could tell that.
+        if self.asyncio_loop:  # A callback has no task from which anyio could tell that.
             self._context.run(declare_async_library, "asyncio")
         self._loop_thread = threading.get_ident()
         self._idle: list[queue.SimpleQueue[_Call | None]] = []
@@ -65,7 +66,7 @@ class Threads:
     def post(self, function: Callable[..., object], *arguments: Any) -> None:
         """From any thread, have the loop call `function` soon. After the loop has closed, nothing happens."""
         with suppress(RuntimeError):
-            if self._is_asyncio:
+            if self.asyncio_loop:
                 self._loop.call_soon_threadsafe(function, *arguments, context=self._context)
             else:
                 self._loop.run_sync_soon(function, *arguments)

@@ -6,13 +6,14 @@ import importlib
 import importlib.util
 import inspect
 import linecache
+import os
 import sys
 import textwrap
 import threading
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CellType, CodeType, ModuleType
 from typing import Any
 
 from tricobbler._base.plain import digest
@@ -21,6 +22,10 @@ from tricobbler._runtime.failures import describe
 
 _LOADING = threading.RLock()
 _TEXT = "__tricobbler_source__"
+
+
+class _AddedFolder(str):
+    """An entry of sys.path that was put there for a manifest."""
 
 
 class CodeNotFound(Exception):
@@ -50,8 +55,20 @@ def load_function(reference: str, folder: Path) -> Callable[..., Any]:
 
 def _make_importable(folder: Path) -> None:
     # It stays there: functions import their neighbours late, and results are unpickled by module name.
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+    others = {entry for entry in sys.path if isinstance(entry, _AddedFolder) and entry != str(folder)}
+    own = next((entry for entry in sys.path if entry == str(folder)), _AddedFolder(folder))
+    sys.path[:] = [own, *(entry for entry in sys.path if entry != own)]
+    # Another workflow in this process may have had a neighbour of the same name.
+    for name, module in list(sys.modules.items()) if others else ():
+        top = name.partition(".")[0]
+        path = str(getattr(getattr(module, "__spec__", None), "origin", "")) if type(module) is ModuleType else ""
+        home = path.rpartition(f"{os.sep}{top}")[0]
+        if (
+            home in others
+            and _TEXT not in vars(module)
+            and ((folder / f"{top}.py").exists() or (folder / top / "__init__.py").exists())
+        ):
+            del sys.modules[name]
     importlib.invalidate_caches()
 
 
@@ -109,10 +126,17 @@ def source_digest(function: Any) -> str:
         function = function.__init__ if inspect.isclass(function) else type(function).__call__
     if not isinstance(code := getattr(function, "__code__", None), CodeType):
         return digest(getattr(function, "__qualname__", type(function).__qualname__))
-    return _code_digest(code, id(code))
+    own = _code_digest(code, id(code))
+    # A decorator that lacks functools.wraps holds the real function in its closure.
+    held = [cell.cell_contents for cell in function.__closure__ or () if cell != CellType()]
+    wrapped = [_code_digest(each.__code__, id(each.__code__)) for each in held if inspect.isfunction(each)]
+    return digest([own, *wrapped]) if wrapped else own
 
 
 def _is_constant(value: Any) -> bool:
+    # A list or a dict may be where the function keeps count, and would then look changed at every resume.
+    if isinstance(value, tuple | frozenset):
+        return all(map(_is_constant, value))
     return value is None or isinstance(value, str | int | float | bytes)
 
 

@@ -46,9 +46,11 @@ class AccessView(RunReader):
         policy: StatePolicy,
         own: AttemptRecord,
         on_read: Callable[[AttemptRecord], None],
+        on_miss: Callable[[list[str]], None],
     ) -> None:
         super().__init__(folder)
         self._graph, self._policy, self._own, self._on_read = graph, policy, own, on_read
+        self._on_miss = on_miss
 
     def _deny(self, what: str, fix: str) -> AccessDenied:
         policy = self._policy
@@ -111,12 +113,23 @@ class AccessView(RunReader):
 
     def _results(self) -> list[AttemptRecord]:
         self._require("contents")
-        results = (self._folder.history.states[name].result for name in self._names() if self._may_open(name))
-        return [record for record in results if record is not None]
+        return self._look_for_results([name for name in self._names() if self._may_open(name)])
+
+    def _look_for_results(self, names: Iterable[str]) -> list[AttemptRecord]:
+        # To learn that a state has no result is to rest on that.
+        results = {name: self._folder.history.states[name].result for name in names if name != self._own.state}
+        self._on_miss([name for name, record in results.items() if record is None])
+        return [record for record in results.values() if record is not None]
+
+    def summary(self) -> dict[str, Any]:
+        """The outcomes of the states that precede this one."""
+        self._look_for_results(self._names())
+        return super().summary()
 
     def _latest(self, state: str) -> AttemptRecord | None:
         record = super()._latest(state)
         self._require_contents_of(state)
+        self._look_for_results([state])
         return None if record and self._is_superseded(record) else record
 
     def _read_again(self, earlier: AttemptRecord, must_be_current: bool) -> bool:

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from tricobbler._runtime.deadline import Deadline
 from tricobbler._runtime.threads import Threads
 
 ADVICE = "give the state isolation: process, so that it can be killed"
@@ -13,6 +14,8 @@ _TICKS_OF_SILENT_BLOCKING = 10
 
 
 class _Attempt(Protocol):
+    deadline: Deadline
+
     @property
     def label(self) -> str: ...
 
@@ -38,7 +41,7 @@ class Watchdog:
             watched, blocked = dict(self.watched), self._unanswered
             late = {each: late.get(each, 0) + 1 for each, attempt in watched.items() if attempt.is_cancelled()}
             for coroutine, attempt in watched.items():
-                is_late = late.get(coroutine, 0) >= _TICKS_OF_PATIENCE
+                is_late = late.get(coroutine, 0) >= _TICKS_OF_PATIENCE and attempt.deadline.scope.cancel_called
                 if not blocked and is_late:
                     self._report(coroutine, f"{attempt.label} ignores its cancellation and cannot be stopped")
                 elif (

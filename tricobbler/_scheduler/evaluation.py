@@ -32,7 +32,7 @@ def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any],
         names = template.names
         return template.render({name: thaw(settings[name]) for name in names if name in settings} | inputs.load(names))
 
-    if policy.when is not None and not value_of(templates.expression(policy.when)):
+    if policy.when is not None and not _is_true(value_of(templates.expression(policy.when))):
         return Evaluation(go=False)
     if policy.wait is not None:
         prompt = policy.wait.get("prompt")
@@ -51,9 +51,17 @@ def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any],
     return Evaluation(items=items, keys=keys)
 
 
+def _is_true(value: Any) -> bool:
+    # Any text is true to Python, but whoever wrote one of these words meant the opposite.
+    if isinstance(value, str) and value.strip().lower() in ("false", "no", "n", "off"):
+        fix = "compare it, or make it a boolean with output: json or schema: {type: boolean}"
+        raise failure("exception", "TypeError", f"when got a word for no as text, not a boolean; {fix}", "prompt_issue")
+    return bool(value)
+
+
 def _as_list(value: Any) -> Sequence[Any]:
     if not isinstance(value, list | tuple | range | KeysView | ValuesView | ItemsView):
-        what, fix = f"a {type(value).__name__}", "make it a list"
+        what, fix = f"a value of type {type(value).__name__}", "make it a list"
         if isinstance(value, str):
             what, fix = "a string", "split it, as in text.splitlines(), or have its state return a list"
         elif isinstance(value, Mapping):

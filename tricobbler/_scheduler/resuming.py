@@ -17,6 +17,7 @@ _CHANGES = {
     "arguments": "its arguments changed",
     "return_type": "its return_type changed",
     "dependencies": "its dependencies changed",
+    "handles": "the states that it handles changed",
     "tools": "its tools changed",
     "selection": "its when, for_each or wait changed",
 }
@@ -36,8 +37,13 @@ def decide(workflow: Workflow, folder: RunFolder, redo: Collection[str], keep_fi
             continue
         if state.result and not folder.is_intact(state.result):
             damaged.add(name)
-        if (not keep_finished or state.status == "skipped") and (why := _state_change(workflow, step, state)):
+        if why := _state_change(workflow, step, state):
             changed[name] = why
+        workers = (each for each in state.attempts[state.reset_at :] if each.role == "worker" and each.error)
+        if not keep_finished and (
+            why := next(filter(None, (_part_change(workflow, step, each) for each in workers)), None)
+        ):
+            changed.setdefault(name, why)
         for key, part in state.parts.finished.items() if state.parts else ():
             record = history.attempts[part.execution_id or ""]
             if not folder.is_intact(record):
@@ -48,7 +54,9 @@ def decide(workflow: Workflow, folder: RunFolder, redo: Collection[str], keep_fi
             else:
                 continue
             bad_parts.setdefault(name, []).append(key)
-    return resume.decide(workflow.manifest._graph, history.states, resume.Findings(changed, damaged, bad_parts), redo)
+    return resume.decide(
+        workflow.manifest._graph, history.states, resume.Findings(changed, damaged, bad_parts), redo, keep_finished
+    )
 
 
 def _state_change(workflow: Workflow, step: Step, state: StateRecord) -> str | None:

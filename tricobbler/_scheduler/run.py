@@ -22,6 +22,7 @@ from tricobbler._scheduler.driver import Driver
 from tricobbler._scheduler.events import Handler, Publisher
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.workflow import Workflow
+from tricobbler._store import layout
 from tricobbler._store.journal import Line
 from tricobbler._store.owner import Owner
 
@@ -97,7 +98,7 @@ class Run:
         has_work = decision is None or bool(decision.runs) or not self._is_recorded_success(line)
         if has_work:
             await self._reach_cluster(services)
-            text = yaml_writer.dump(workflow.secrets.mask_data(workflow.manifest.to_dict()))
+            text = self._manifest_text()
             if self._owner is None:
                 self._owner = Owner.create(self._folder, workflow.secrets, line, text)
             else:
@@ -122,11 +123,9 @@ class Run:
             states = {name: history.states[name].status for name in history.outline}
             publisher.emit("run.started", None, None, details | {"resumed": decision is not None, "states": states})
         if has_work:
-            past = history.states if decision else {}
+            past: dict[str, Any] = {"past": history.states, "in_doubt": decision.in_doubt} if decision else {}
             self._stop.wake = partial(services.threads.post, driver.dispatch)
-            await driver.run(
-                Plan(workflow.manifest, past=past, agent_limits=workflow.agent_limits, **self._limits), first
-            )
+            await driver.run(Plan(workflow.manifest, agent_limits=workflow.agent_limits, **self._limits | past), first)
             is_worth_syncing = (
                 time.monotonic() - began > _SECONDS_WORTH_SYNCING or workflow.manifest.execution.fsync == "always"
             )
@@ -141,6 +140,11 @@ class Run:
                 f"{services.store_failure}, then resume run {self._folder.name}: its finished work is kept"
             )
         return RunResult(owner)
+
+    def _manifest_text(self) -> str:
+        secrets, data = self._workflow.secrets, self._workflow.manifest.to_dict()
+        text = yaml_writer.dump(data)
+        return text if secrets.mask(text) == text else layout.MASKED + yaml_writer.dump(secrets.mask_data(data))
 
     def _is_recorded_success(self, line: Line) -> bool:
         assert self._owner is not None

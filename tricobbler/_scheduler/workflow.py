@@ -16,7 +16,7 @@ from tricobbler._agents.mcp_tool import McpAgent
 from tricobbler._base.plain import EMPTY, digest
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import one_line, quote, suggest
-from tricobbler._manifest import scope, templates, variables
+from tricobbler._manifest import scope, variables
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -94,9 +94,13 @@ class Workflow:
                 f"{name}={each.state}.{each.field}{'?' * each.optional}" for name, each in policy.depends_on.items()
             ]
             fingerprint["dependencies"] = digest("\0".join(sorted(sources)) + "!" * (not scope.granted(policy)))
+        if sources := self.manifest._graph.handles.get(policy.name, []):
+            fingerprint["handles"] = digest(sorted(sources))
         step.state_fingerprint = fingerprint
         if policy.when is not None or policy.for_each is not None or policy.wait is not None:
-            values = Use(self.manifest, self.parameters, policy, policy.depends_on).settings(deciding_names(policy))
+            values = Use(self.manifest, self.parameters, policy, policy.depends_on).settings(
+                scope.deciding_names(policy)
+            )
             selection = digest([policy.when, policy.for_each, policy.allow_failures, policy.wait, values])
             step.state_fingerprint = {**fingerprint, "selection": selection}
             step.withheld = scope.list_sources(policy).difference(step.task.asks_for if step.task else ())
@@ -194,12 +198,6 @@ class Workflow:
                 name = getattr(function.callable, "__name__", agent.id)
                 what = f"the function {quote(name)} cannot be sent to another process ({one_line(str(error))})"
                 self._problems.add(where, f"{what}; create such objects inside the function")
-
-
-def deciding_names(policy: StatePolicy) -> frozenset[str]:
-    """The names in a state's `when`, `for_each` and question."""
-    names = scope.list_sources(policy) | templates.template((policy.wait or EMPTY).get("prompt", "")).names
-    return names | templates.expression(policy.when).names if policy.when is not None else names
 
 
 def by_name(functions: Mapping[str, Any] | Iterable[Any] | None, what: str) -> dict[str, Any]:

@@ -34,6 +34,7 @@ class History:
     """A run as of the last line applied. A line that names an unknown state or attempt raises LookupError."""
 
     def __init__(self) -> None:
+        self._lines = 0
         self.created = 0.0
         self.nonce = ""
         self.owners: list[Line] = []
@@ -55,15 +56,15 @@ class History:
 
     def apply(self, line: Line) -> None:
         """Take one more line into account."""
+        self._lines += 1
         getattr(self, "_on_" + line["type"])(line)
 
     def states_behind(self, attempt: AttemptRecord) -> frozenset[str]:
-        """The other states whose contents an attempt was given or read."""
-        if not attempt.inputs and not attempt.read:
+        """The other states whose contents an attempt was given, read, or looked for in vain."""
+        if not (attempt.inputs or attempt.read or attempt.missed):
             return NOTHING
-        return frozenset(self.attempts[source].state for source in (*attempt.inputs.values(), *attempt.read)) - {
-            attempt.state
-        }
+        sources = [self.attempts[source].state for source in (*attempt.inputs.values(), *attempt.read)]
+        return frozenset([name for name in (*sources, *attempt.missed) if name != attempt.state])
 
     def states_to_redo(self) -> list[str]:
         """The states that are not idempotent and were interrupted. A resume runs nothing until they are in redo."""
@@ -112,11 +113,15 @@ class History:
             line["fingerprint"],
         )
         state.attempts.append(attempt)
+        state.begun_at = state.begun_at or self._lines
         if attempt.role != "worker":
             state.status, state.reason, state.error, state.last_failure = "running", None, None, None
 
     def _on_read(self, line: Line) -> None:
         self.attempts[line["id"]].read += (self.attempts[line["read"]].execution_id,)
+
+    def _on_missed(self, line: Line) -> None:
+        self.attempts[line["id"]].missed += tuple(line["states"])
 
     def _on_usage(self, line: Line) -> None:
         attempt = self.attempts[line["id"]]
@@ -145,8 +150,11 @@ class History:
             state.read |= read
         if attempt.part:
             supervisor = self.attempts[attempt.parent].part if attempt.parent else None
-            _parts(state).keep(attempt.part, PartResult(attempt.execution_id, attempt.error, read), supervisor)
+            _parts(state).keep(
+                attempt.part, PartResult(attempt.execution_id, attempt.error, read, self._lines), supervisor
+            )
         elif attempt.status == "succeeded":
+            state.changed_at = self._lines
             # The commit itself settles the state, so no crash can come between the two.
             state.status, state.result, state.fingerprint, state.feedback = (
                 "succeeded",
@@ -164,6 +172,7 @@ class History:
         if (line["status"] == "succeeded") != (state.result is not None):
             raise LookupError(state.name)
         state.status, state.reason, state.error = line["status"], line.get("reason"), _error(line)
+        state.begun_at = state.begun_at or self._lines
         state.cause, state.by = line.get("cause"), line.get("by")
         state.fingerprint = line.get("fingerprint", state.fingerprint)
         if state.status != "cancelled":
@@ -182,7 +191,9 @@ class History:
                 state.generation += state.status == "succeeded"
                 state.question += state.asked is not None
                 state.asked = None
-            state.status, state.reset_at = "pending", len(state.attempts)
+            if state.result:
+                state.changed_at = self._lines
+            state.status, state.reset_at, state.begun_at = "pending", len(state.attempts), 0
             state.reason = state.error = state.cause = state.by = state.result = state.last_failure = None
             if state.parts:
                 state.parts.release_all()
@@ -200,5 +211,6 @@ class History:
     def _on_ask(self, line: Line) -> None:
         state = self.states[line["state"]]
         state.status, state.fingerprint = "waiting", line["fingerprint"]
+        state.begun_at = state.begun_at or self._lines
         if state.asked is None:
             state.asked = line["time"]

@@ -94,6 +94,7 @@ _LINES: dict[str, _Check] = {
         inputs=_map_of(_id),
     ),
     "read": _fields({"id": _id, "read": _id}),
+    "missed": _fields({"id": _id, "states": _list_of(_text)}),
     "usage": _fields({"id": _id}, prompt=_count, completion=_count, estimate=_count),
     "finish": _fields(
         {"id": _id, "status": _one_of(AttemptStatus), "duration": _seconds, "sha256": _text}

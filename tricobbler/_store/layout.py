@@ -15,6 +15,7 @@ from tricobbler._base.text import quote, suggest
 DEFAULT_STORE = ".tricobbler"
 JOURNAL = "journal.jsonl"
 MANIFEST = "manifest.yaml"
+MASKED = "# Secrets are masked in this copy, so it cannot be run.\n"
 RUN_LOG = "run.log"
 LOCK = "lock"
 ATTACHMENTS = "attachments"

@@ -47,6 +47,8 @@ class Owner(RunFolder):
         in_use = UsageError(
             f"the run id {path.name!r} is in use in {path.parent}; resume that run, or choose another id"
         )
+        if path.parent.is_file():
+            raise UsageError(f"the store {path.parent} is a file; name a folder")
         with layout.writing(path.parent):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             draft = Path(tempfile.mkdtemp(prefix=".new-", dir=path.parent))

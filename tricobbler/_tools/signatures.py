@@ -4,7 +4,7 @@ import inspect
 import re
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
 from tricobbler._base.text import one_line
 from tricobbler._runtime.tool_server import ToolSpec
@@ -18,18 +18,27 @@ class Signature:
     def __init__(self, function: Callable[..., Any], name: str, hidden: str = "runtime") -> None:
         import pydantic
 
-        summary, *rest = _SECTION.split(inspect.getdoc(function) or "", 1)
+        summary, *rest = _SECTION.split(inspect.getdoc(getattr(function, "func", function)) or "", 1)
         fields: dict[str, Any] = {}
         takes_any = False
+        self._declared_defaults: set[str] = set()
+        self._bound = {hidden, *getattr(function, "keywords", ())}  # What a partial binds is not the model's to see.
         try:
             for index, parameter in enumerate(inspect.signature(function).parameters.values()):
                 takes_any |= parameter.kind is parameter.VAR_KEYWORD
-                if parameter.name != hidden and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+                if parameter.name not in self._bound and parameter.kind not in (
+                    parameter.VAR_POSITIONAL,
+                    parameter.VAR_KEYWORD,
+                ):
                     default = ... if parameter.default is parameter.empty else parameter.default
                     notes = {"description": note} if (note := _note(parameter.name, "".join(rest))) else {}
                     # Numbered fields, because pydantic keeps names such as `schema` and `copy` for itself.
                     field = pydantic.Field(default, alias=parameter.name, **notes)  # type: ignore[call-overload]
-                    fields[f"field_{index}"] = (_annotation(function, parameter), field)
+                    annotation = _annotation(function, parameter)
+                    if isinstance(default, pydantic.fields.FieldInfo):
+                        annotation, field = Annotated[annotation, default], pydantic.Field(alias=parameter.name)
+                        self._declared_defaults.add(parameter.name)
+                    fields[f"field_{index}"] = (annotation, field)
             config = pydantic.ConfigDict(extra="allow" if takes_any else "forbid")
             self._model = pydantic.create_model("Arguments", __config__=config, **fields)
             schema = self._model.model_json_schema()
@@ -43,8 +52,11 @@ class Signature:
     def convert(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Arguments that fit the schema, as the types that the function declares."""
         values, fields = self._model.model_validate(arguments), self._model.model_fields
-        named = {field.alias: getattr(values, key) for key, field in fields.items() if field.alias in arguments}
-        return {**arguments, **named}
+        converted = {str(field.alias): getattr(values, key) for key, field in fields.items()}
+        given = {name: value for name, value in arguments.items() if name not in self._bound}
+        return given | {
+            name: value for name, value in converted.items() if name in given or name in self._declared_defaults
+        }
 
 
 def _annotation(function: Callable[..., Any], parameter: inspect.Parameter) -> Any:

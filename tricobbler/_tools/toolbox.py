@@ -205,7 +205,7 @@ class Toolbox:
         except BaseException as error:
             if anyio.current_effective_deadline() == -math.inf:
                 raise
-            reply = ToolReply(error_text(error), True)
+            reply = ToolReply(self._attempt.services.secrets.mask(error_text(error)), True)
         return reply if tool.pages_itself else await self._paged(reply)
 
     async def _paged(self, reply: ToolReply) -> ToolReply:

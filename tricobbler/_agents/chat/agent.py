@@ -9,7 +9,7 @@ from tricobbler._agents.base import BaseAgent, Mistake, Task, Use
 from tricobbler._agents.chat.conversation import Conversation
 from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.transcript import Opening
-from tricobbler._base.plain import EMPTY, as_text, digest
+from tricobbler._base.plain import as_text, digest
 from tricobbler._base.text import quote
 from tricobbler._manifest import scope, templates, variables
 from tricobbler._manifest.manifest import Manifest
@@ -73,6 +73,8 @@ class ChatAgent(BaseAgent):
             _prompts(policy) or policy.description or use.inputs is None or use.inputs or policy.parameters.get("args")
         ):
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
+        if not policy.resources:  # Only a tool could read a parameter that no template names.
+            mistakes += use.unread_parameters(names, policy.parameters)
         computes = [
             variables.expand(definition["model"]),
             *map(definition.get, ("params", "extra_body", "tool_choice")),
@@ -87,7 +89,7 @@ class ChatAgent(BaseAgent):
         return Task(self._run, fingerprint, names, mistakes)
 
     async def _run(self, attempt: Attempt) -> Any:
-        if attempt.inputs.names:
+        if attempt.inputs.names or any("{" in text for text in _prompts(attempt.policy).values()):
             opening = await attempt.services.threads.run(self._opening, attempt)
         else:
             opening = self._opening(attempt)
@@ -101,16 +103,13 @@ class ChatAgent(BaseAgent):
         system = rendered.get("system_prompt", policy.description or self.description)
         parts = [as_text(inputs.pop("task"))] if attempt.record.role == "worker" and "task" in inputs else []
         parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
-        args = {
-            key: value
-            for key, value in policy.parameters.get("args", EMPTY).items()
-            if key not in scope.list_sources(policy)
-        }
+        args = scope.unused_args(policy, used)
         parts += [
             _labelled("input", name, as_text(value)) for name, value in (args | inputs).items() if name not in used
         ]
-        if not parts:
-            system, parts = "", [system]
+        if not parts:  # Some servers refuse a conversation without a user's message.
+            has_both = policy.description and "system_prompt" in rendered
+            system, parts = (system, [policy.description]) if has_both else ("", [system])
         if (schema := policy.parameters.get("return_type")) is not None:
             parts.append(
                 f"Give your final answer as JSON, and nothing else, that fits this JSON Schema:\n{as_text(schema)}"

@@ -108,8 +108,8 @@ class Conversation:
         transcript, broken = self._transcript, turn.get("broken", {})
         for index, call in transcript.open_calls():
             if call["id"] in broken:
-                text = f"Error: the arguments are not valid JSON, so the tool did not run: {shorten(broken[call['id']], 500)}"
-                transcript.add_reply(index, call, text)
+                text = "Error: the arguments are not valid JSON, so the tool did not run"
+                transcript.add_reply(index, call, f"{text}: {shorten(broken[call['id']], 500)}")
         calls = transcript.open_calls()
         await self._tools.call_all(
             [_as_call(call) for _, call in calls],

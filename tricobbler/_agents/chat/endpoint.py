@@ -211,7 +211,7 @@ class Requester:
         return self._attempt.services.secrets.mask(text.replace(self._key, MASK) if len(self._key) > 4 else text)
 
     def _discreet(self, said: str) -> str:
-        """A server's words for an error message, which goes into logs: without the key, and never quoting the prompt."""
+        """A server's words for an error message, which goes into logs: with neither the key nor the prompt."""
         text = one_line(self._without_key(said), 400)
         sent = [" ".join(str(message.get("content")).split()) for message in self._sent]
         windows = [text[start : start + 24] for start in range(0, len(text) - 23, 4)]

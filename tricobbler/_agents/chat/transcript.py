@@ -37,29 +37,28 @@ class Transcript:
             "work": digest([attempt.brief.idempotency_key, attempt.record.fingerprint]),
             "task": digest(opening.task),
         }
+        in_first_message = opening.system if system_role == "user" else ""
+        text = "\n\n".join(filter(None, [in_first_message, opening.task, opening.feedback]))
+        fresh: list[Entry] = [{"message": {"role": "user", "content": text}, **marks}]
+        if opening.system and not in_first_message:
+            fresh.insert(0, {"message": {"role": system_role, "content": opening.system}})
         earlier, entries = self._earlier()
-        last = next((entry for entry in reversed(entries) if "work" in entry), {})
-        was_cut_off = earlier is not None and earlier.status in (None, "cancelled")
-        is_continued = was_cut_off and last.get("work") == marks["work"]
-        if (
-            earlier
-            and (is_continued or attempt.policy.parameters.get("keep_turns"))
-            and attempt.view._read_again(earlier, is_continued)
-        ):
-            self._save(entries)
-            attempt.write_log(f"continuing the conversation of {earlier.execution_id}")
-            if not is_continued:
-                self._reopen(opening, earlier, marks, is_same_task=last.get("task") == marks["task"])
+        # A conversation under other prompts, tools or access is not this one, and may hold what is now forbidden.
+        if earlier is None or earlier.fingerprint != attempt.record.fingerprint:
+            self._save(fresh)
             return
-        text = "\n\n".join(
-            filter(None, [opening.system if system_role == "user" else "", opening.task, opening.feedback])
-        )
-        system = (
-            [{"message": {"role": system_role, "content": opening.system}}]
-            if opening.system and system_role != "user"
-            else []
-        )
-        self._save([*system, {"message": {"role": "user", "content": text}, **marks}])
+        begun = [entry for entry in entries if "work" in entry]
+        is_continued = earlier.status in (None, "cancelled") and begun[-1]["work"] == marks["work"]
+        is_wanted = is_continued or attempt.policy.parameters.get("keep_turns")
+        if not is_wanted or not attempt.view._read_again(earlier, is_continued):
+            self._save(fresh)
+            return
+        if begun[0]["work"] == marks["work"]:  # The saved copy has secrets masked, so the opening is made anew.
+            entries[: entries.index(begun[0]) + 1] = fresh
+        self._save(entries)
+        attempt.write_log(f"continuing the conversation of {earlier.execution_id}")
+        if not is_continued:
+            self._reopen(opening, earlier, marks, is_same_task=begun[-1].get("task") == marks["task"])
 
     def _earlier(self) -> tuple[AttemptRecord | None, list[Entry]]:
         for earlier, entries in self._attempt.earlier_transcripts():

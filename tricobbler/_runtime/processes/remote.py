@@ -43,7 +43,7 @@ async def call_remotely(
             on_dask=where == "dask",
             queueing=attempt.deadline.queueing,
         ) as session.child:
-            path = None if where == "dask" else [os.path.abspath(folder) for folder in sys.path]
+            path = None if where == "dask" else [str.__str__(os.path.abspath(folder)) for folder in sys.path]
             session.send(python_child.JOB, pickle.dumps((path, session.modules.names)))
             session.send(python_child.JOB, job)
             del job, arguments
