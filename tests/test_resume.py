@@ -244,7 +244,7 @@ def test_an_old_owner_and_its_worker_cannot_commit():
         Path("open").touch()
         result = Scheduler("workflow.yaml", run_id="run").resume()
         old.send_signal(signal.SIGCONT)
-        assert (old.wait(PATIENCE), "changed or deleted by another process" in old.stderr.read()) == (1, True)
+        assert (old.wait(PATIENCE), "changed by another process" in old.stderr.read()) == (1, True)
     [late] = context().list_incomplete()
     journal = result.run_dir / "journal.jsonl"
     forged = next(line for line in map(json.loads, lines_of(journal)) if line["type"] == "finish") | {"id": late}

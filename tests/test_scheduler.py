@@ -1,6 +1,7 @@
 """Running in process: one bad agent never ruins the run, and mistakes are found before any agent starts."""
 
 import asyncio
+import contextvars
 import functools
 import json
 import logging
@@ -450,3 +451,14 @@ def test_two_projects_keep_their_own_neighbours():
 def test_a_state_key_indented_under_parameters_is_not_ignored(run):
     with pytest.raises(ManifestError, match="nothing uses the parameter 'timeout'; move it up to the state"):
         run([{"name": "a", "parameters": {"timeout": 5}}], {"a": int})
+
+
+def test_what_one_agent_sets_in_its_context_stays_there(run):
+    variable = contextvars.ContextVar("variable")
+    variable.set("the caller's")
+
+    async def agent():
+        return variable.set("an agent's").old_value
+
+    result = run(["a", {"name": "b", "depends_on": "a"}], {"a": agent, "b": agent})
+    assert list(result.results.values()) == ["the caller's"] * 2

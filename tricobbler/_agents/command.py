@@ -11,13 +11,12 @@ import attrs
 
 from tricobbler._agents.base import BaseAgent, Task, Use, program_mistakes
 from tricobbler._base import limits
-from tricobbler._base.plain import digest, json_stand_in, parse_json
+from tricobbler._base.plain import SMALL, digest, json_stand_in, parse_json
 from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
 from tricobbler._manifest import scope, templates, variables
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.failures import failure, invalid_result
-from tricobbler._store.attachments import SMALL
 
 _FEEDBACK_CHARACTERS = 8000
 """In all. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes for a character."""

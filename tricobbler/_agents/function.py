@@ -58,25 +58,22 @@ class Agent(BaseAgent):
         return self._function.takes_any or name in self._function.names or "runtime" in self._function.names
 
     def _prepare(self, use: Use) -> Task:
-        function, parameters = self._function, use.policy.parameters
-        values = {}
-        if function.names or function.takes_any:
-            values = {**use.parameters, **parameters.get("args", EMPTY)}
-            values = {
-                name: value
-                for name, value in values.items()
-                if (function.takes_any or name in function.names)
-                and name != "runtime"
-                and name not in (use.inputs or ())
-            }
+        function, parameters, inputs = self._function, use.policy.parameters, use.inputs or ()
+        args, has_runtime = parameters.get("args", EMPTY), "runtime" in function.names
+        values = {
+            name: value
+            for name, value in ({**use.parameters, **args} if use.parameters else args).items()
+            if (function.takes_any or name in function.names) and name != "runtime" and name not in inputs
+        }
         # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are recorded as made.
-        others = {key: value for key, value in parameters.items() if key not in _NOT_ARGUMENTS} if parameters else EMPTY
-        taken = [values, others] if "runtime" in function.names and others else values
-        fingerprint = {"agent": self._source, "arguments": digest(taken)} if taken else {"agent": self._source}
-        mistakes = list(self._binding_mistakes(use, values)) if function.required or parameters else []
-        if others and "runtime" not in function.names:
-            mistakes += use.unread_parameters(function.required)
-        return Task(partial(self._run, values), fingerprint, function.names, mistakes, "runtime" in function.names)
+        others = {key: parameters[key] for key in parameters.keys() - _NOT_ARGUMENTS} if parameters else EMPTY
+        fingerprint = {"agent": self._source}
+        if taken := [values, others] if has_runtime and others else values:
+            fingerprint["arguments"] = digest(taken)
+        mistakes = use.unread_parameters(function.required) if others and not has_runtime else []
+        if not args.keys() <= values.keys() or not {*values, *inputs, "runtime"}.issuperset(function.required):
+            mistakes += self._binding_mistakes(use, values)
+        return Task(partial(self._run, values), fingerprint, function.names, mistakes or (), has_runtime)
 
     def _binding_mistakes(self, use: Use, values: dict[str, Any]) -> Iterator[Mistake]:
         function, policy = self._function, use.policy
@@ -102,7 +99,7 @@ class Agent(BaseAgent):
         function = self._function
         # A worker is handed all of its arguments, so that one it does not take is an error and not ignored.
         takes_all = function.takes_any or (attempt.record.role == "worker" and "runtime" not in function.names)
-        arguments = thaw(values)
-        if takes_all or function.names:
+        arguments = thaw(values) if values else {}
+        if attempt.inputs.names and (takes_all or function.names):
             arguments |= await attempt.inputs.fetch(attempt.services.threads, None if takes_all else function.names)
         return await calling.call(attempt, function, arguments, attempt.policy.isolation, is_agent=True)

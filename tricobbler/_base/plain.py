@@ -47,15 +47,39 @@ class FrozenList(list[Any]):
 
 
 EMPTY = FrozenDict()
+SMALL = 64 * 1024
+"""Up to about this many bytes are stored and loaded on the event loop. More would hold up other attempts."""
+_BYTES_PER_VALUE = 32
+_SEQUENCES = (list, tuple)
+_CONTAINERS = frozenset({dict, list, tuple, set, frozenset})
 
 
 def thaw(value: Any) -> Any:
     """A deep, changeable copy of plain data."""
     if isinstance(value, dict):
         return {key: thaw(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return [thaw(item) for item in value]
     return value
+
+
+def is_small(value: Any) -> bool:
+    """Whether `value` is a little built-in data. Pickling or printing that is quick and runs no user code."""
+    budget, stack = SMALL, [value]
+    while stack and budget > 0:
+        kind = type(value := stack.pop())
+        budget -= _BYTES_PER_VALUE
+        if kind is str or kind is bytes:
+            budget -= len(value)
+        elif kind is int:
+            budget -= value.bit_length()
+        elif kind in _CONTAINERS:
+            if len(value) * _BYTES_PER_VALUE > budget:
+                return False
+            stack += (*value, *value.values()) if kind is dict else value
+        elif value is not None and kind is not float and kind is not bool:
+            return False
+    return budget > 0
 
 
 def digest(value: object) -> str:
@@ -147,8 +171,10 @@ def as_text(value: Any, limit: int | None = None) -> str:
     if isinstance(value, str):
         return value[:limit]
     try:
-        if limit is None:
-            return _WHOLE.encode(value)
+        if type(value) is int:
+            return str(value)[:limit]
+        if limit is None or is_small(value):
+            return _WHOLE.encode(value)[:limit]
         pieces, size = [], 0
         for piece in _BRIEF.iterencode(value):
             pieces.append(piece[:limit])

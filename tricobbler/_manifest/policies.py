@@ -1,5 +1,6 @@
 """The frozen values inside a manifest. Constructors take the YAML's keys and plain values, and check them."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
@@ -22,6 +23,7 @@ def as_written(value: Any) -> Any:
 
 def _with_defaults(cls: PolicyT) -> PolicyT:
     cls._defaults = {field.name: field.default for field in attrs.fields(cls)}  # type: ignore[arg-type]
+    cls._values = operator.attrgetter(*cls._defaults)
     return cls
 
 
@@ -29,6 +31,7 @@ class _Policy(Checked):
     __slots__ = ()
     _definition: ClassVar[str]
     _defaults: ClassVar[dict[str, Any]]
+    _values: ClassVar["operator.attrgetter[Any]"]
 
     def __attrs_post_init__(self) -> None:
         defaults = self._defaults
@@ -53,11 +56,8 @@ class _Policy(Checked):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as plain data."""
-        return {
-            name: thaw(value)
-            for name, default in self._defaults.items()
-            if (value := getattr(self, name)) is not default and value != default
-        }
+        pairs = zip(self._defaults.items(), self._values(self))
+        return {name: thaw(value) for (name, default), value in pairs if value is not default and value != default}
 
 
 @_with_defaults

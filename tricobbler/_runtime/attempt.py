@@ -27,6 +27,18 @@ from tricobbler._runtime.work import Outcome, Work
 from tricobbler._store import logs
 
 
+class Step(Protocol):
+    """What is attempted."""
+
+    @property
+    def policy(self) -> StatePolicy: ...
+
+    @property
+    def agent(self) -> object: ...
+
+    def make_tools(self, attempt: "Attempt") -> ToolSource: ...
+
+
 class Spawner(Protocol):
     """One supervisor's way to the plan."""
 
@@ -54,28 +66,27 @@ class Attempt:
     def __init__(
         self,
         services: Services,
-        policy: StatePolicy,
+        step: Step,
         record: AttemptRecord,
         log: logs.Log,
         inputs: Inputs,
+        feedback: tuple[Feedback, ...],
         timeout: float | None,
     ) -> None:
-        self.services, self.policy, self.record, self.log, self.inputs = services, policy, record, log, inputs
+        self.services, self.step, self.policy, self.record = services, step, step.policy, record
+        self.log, self.inputs, self.feedback = log, inputs, feedback
         self.deadline = Deadline(timeout, services.manifest.execution.grace, services.threads.asyncio_loop)
-        self.agent: Any = None
-        self.feedback: tuple[Feedback, ...] = ()
         self.spawner: Spawner | None = None
-        self.make_tools: Callable[[Attempt], ToolSource] | None = None
         self.parameters_read: dict[str, str] = {}
         self.overrun_advice = ""
         self.is_over = False
         self._cut_off: ErrorInfo | None = None
-        self._side_scopes: set[anyio.CancelScope] = set()
+        self._side_scopes: dict[anyio.CancelScope, None] = {}
 
     @property
     def label(self) -> str:
         """The attempt, as a message names it."""
-        record, state = self.record, f"state {quote(self.record.state)}"
+        record, state = self.record, f"state {self.record.state!r}"
         if record.role == "worker":
             return f"worker {quote(record.agent_id)} of {state}"
         return state if record.item is None else f"item {record.item} of {state}"
@@ -116,8 +127,7 @@ class Attempt:
     @cached_property
     def tools(self) -> ToolSource:
         """The attempt's tools."""
-        assert self.make_tools is not None
-        return self.make_tools(self)
+        return self.step.make_tools(self)
 
     async def run(self, body: Callable[["Attempt"], Awaitable[Any]]) -> Ending:
         """Await `body`. Whatever it raises is this attempt's alone."""
@@ -249,11 +259,12 @@ class Attempt:
         async def run() -> None:
             with side_scope:
                 await work()
-            self._side_scopes.discard(side_scope)
+            del self._side_scopes[side_scope]
 
         if not self.is_over:
-            self._side_scopes.add(side_scope := anyio.CancelScope())
-            self.services.tasks.start_soon(run)
+            side_scope = anyio.CancelScope()
+            self._side_scopes[side_scope] = None
+            self.services.start_task(run)
         return not self.is_over
 
     def _parameter(self, key: str) -> tuple[Any, ...]:
@@ -269,7 +280,7 @@ def lookup_parameter(policy: StatePolicy, run_parameters: Mapping[str, Any], key
 
 
 _IMMEDIATE: dict[str, Callable[..., Any]] = {
-    "agent": lambda attempt: attempt.agent,
+    "agent": lambda attempt: attempt.step.agent,
     "inputs": lambda attempt: attempt.inputs.load(),
     "logs": lambda attempt: logs.read_lines(attempt.log.path),
     "parameter": Attempt._parameter,

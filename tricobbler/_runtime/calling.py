@@ -48,6 +48,8 @@ class Function:
         """Call it here, adding the runtime if it asks for one."""
         if "runtime" in self.names:
             arguments["runtime"] = runtime()
+        if not self.positional:
+            return self.callable(**arguments)
         return self.callable(*[arguments.pop(name, default) for name, default in self.positional], **arguments)
 
 

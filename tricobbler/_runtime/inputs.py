@@ -4,10 +4,10 @@ import copy
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from tricobbler._base.plain import SMALL
 from tricobbler._base.records import AttemptRecord
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.threads import Threads
-from tricobbler._store.attachments import SMALL
 from tricobbler._store.folder import RunFolder
 
 
@@ -50,5 +50,7 @@ class Inputs:
 
     async def fetch(self, threads: Threads, names: Collection[str] | None = None) -> dict[str, Any]:
         """Like `load`, off the loop if there is much to read."""
-        size = sum(record.size for name, record in self._sources.items() if record and (names is None or name in names))
-        return self.load(names) if size < SMALL else await threads.run(self.load, names)
+        size = self._sources and sum(
+            record.size for name, record in self._sources.items() if record and (names is None or name in names)
+        )
+        return self.load(names) if not size or size < SMALL else await threads.run(self.load, names)

@@ -11,7 +11,7 @@ import attrs
 
 from tricobbler._base import limits
 from tricobbler._base.errors import StoreError
-from tricobbler._base.plain import as_text
+from tricobbler._base.plain import as_text, is_small
 from tricobbler._base.text import shorten, span
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._runtime import failures
@@ -28,23 +28,19 @@ async def commit(
     attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, describe: Callable[[Any], object] | None
 ) -> Ending:
     """Store the attempt. A result that cannot be stored turns it into a failure. Raises StoreError."""
-    services = attempt.services
-    if ending.status == "succeeded":
+    services, staged = attempt.services, None
+    if ending.status == "succeeded" and (schema is not None or describe or not is_small(ending.result)):
         try:
-            staged = None if schema is not None or describe else _stage_if_small(attempt, ending)
-            staged = staged or await _stage_in_thread(attempt, ending, schema, describe)
+            staged = await _stage_in_thread(attempt, ending, schema, describe)
         except failures.AttemptFailed as refusal:
             ending = Ending("failed", error=refusal.error, rejected=refusal.rejected)
-    if ending.status != "succeeded":
-        if ending.error:
-            error = ending.error = failures.for_the_record(ending.error, services.secrets)
-            attempt.log.write(
-                f"{error.traceback.rstrip()}\n{error}" if error.kind == "timeout" else error.traceback or str(error),
-                "ERROR",
-            )
-        staged = _stage_if_small(attempt, ending) or _stage(attempt, ending, None, None, ".failure")
-    assert staged is not None
-    services.owner.commit(staged[0], attempt.log, staged[1], staged[2])
+    if ending.error:
+        error = ending.error = failures.for_the_record(ending.error, services.secrets)
+        # A timeout's traceback shows where the agent was, and does not end in the reason.
+        lines = [error.traceback.rstrip(), str(error) if error.kind == "timeout" or not error.traceback else ""]
+        attempt.log.write("\n".join(filter(None, lines)), "ERROR")
+    path, finish, line = staged or _stage_small(attempt, ending)
+    services.owner.commit(path, attempt.log, finish, line)
     is_worth_syncing = attempt.deadline.elapsed > _SECONDS_WORTH_SYNCING or not attempt.policy.idempotent
     if is_worth_syncing or services.manifest.execution.fsync == "always":
         await services.threads.run(services.owner.sync, [attempt.record])
@@ -103,18 +99,14 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
     return texts
 
 
-def _stage_if_small(attempt: Attempt, ending: Ending) -> _Staged | None:
-    # Looking at anything but built-in data runs the user's code, and that must not happen on the loop.
-    if type(ending.result) not in _ATOMS and attachments.pickle_if_small(ending.result) is None:
-        return None
-    texts = _texts(attempt, ending)
-    if (pickled := attachments.pickle_if_small(_attachment(attempt, ending, texts["description"]))) is None:
-        return None
-    path, finish = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED), _finish(attempt, ending)
-    return path, finish, attachments.write_small(path, pickled, texts, finish)
-
-
-_ATOMS = frozenset({type(None), bool, int, float})
+def _stage_small(attempt: Attempt, ending: Ending) -> _Staged:
+    texts, finish = _texts(attempt, ending), _finish(attempt, ending)
+    path = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED)
+    return (
+        path,
+        finish,
+        attachments.write_small(path, _attachment(attempt, ending, texts["description"]), texts, finish),
+    )
 
 
 async def _stage_in_thread(
@@ -123,7 +115,7 @@ async def _stage_in_thread(
     # The agent's work is done and paid for, so a cancellation does not end this. Only a result that hangs does.
     limit = attempt.deadline.limit and attempt.deadline.limit + attempt.services.manifest.execution.grace
     with anyio.move_on_after(limit):
-        return await attempt.services.threads.run(_stage, attempt, ending, schema, describe, ".large")
+        return await attempt.services.threads.run(_stage, attempt, ending, schema, describe)
     raise failures.unstorable(f"could not be checked and stored within {span(limit or 0)}", None)
 
 
@@ -132,14 +124,13 @@ def _stage(
     ending: Ending,
     schema: Mapping[str, Any] | None,
     describe: Callable[[Any], object] | None,
-    infix: str,
 ) -> _Staged:
     if schema is not None and (problem := mismatch(schema, ending.result)):
         message = f"the result does not fit return_type: {problem.discreet}"
         raise failures.invalid_result(message, _texts(attempt, ending, "").get("text"))
     texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
     path, finish = (
-        attempt.services.owner.file(attempt.record.execution_id, infix + layout.STAGED),
+        attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}"),
         _finish(attempt, ending),
     )
     try:

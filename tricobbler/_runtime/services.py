@@ -1,7 +1,8 @@
 """What the attempts of one run share: the store, threads, and long-lived clients that each have an owner task."""
 
+import contextvars
 import logging
-from collections.abc import AsyncIterator, Callable, Hashable, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Hashable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, TypeVar
 
@@ -51,11 +52,16 @@ class Services:
     ) -> None:
         self.manifest, self.parameters, self.secrets, self.tasks = manifest, parameters, secrets, tasks
         self.threads = Threads()
+        self._context = contextvars.copy_context()
         self.watchdog = Watchdog(self.threads, self.warn)
         self.store_failure: StoreError | None = None
         self._shared: dict[Hashable, _Shared] = {}
         self._owned: list[_Shared] = []
         self._values: dict[Hashable, Any] = {}
+
+    def start_task(self, function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any) -> None:
+        """Start a task in the run's own context. Its starter's may hold what another agent has set."""
+        self.tasks.create_task(function(*arguments), name="tricobbler", context=self._context)
 
     def record(self, write: Callable[..., T], *arguments: Any) -> T:
         """Make a write to the store, from any thread. If it fails the run stops, even if the caller hides the error."""
@@ -95,7 +101,7 @@ class Services:
         if entry is None:
             entry = self._shared[key] = _Shared()
             self._owned.append(entry)
-            self.tasks.start_soon(self._own, key, entry, opener)
+            self.start_task(self._own, key, entry, opener)
         if not entry.ready.is_set():
             await entry.ready.wait()
         if entry.error is not None:

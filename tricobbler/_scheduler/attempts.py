@@ -1,7 +1,6 @@
 """Carrying out `Start`: set an attempt up, run it, commit it, and say how it finished."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from tricobbler._base.errors import StoreError
@@ -18,7 +17,6 @@ from tricobbler._scheduler.supervising import Barriers, Supervisor
 from tricobbler._scheduler.workflow import Step, Workflow
 from tricobbler._store import layout, signals
 from tricobbler._store.journal import Line
-from tricobbler._tools.toolbox import Toolbox
 
 _AGENT_ROLES = ("agent", "item", "worker")
 
@@ -49,9 +47,8 @@ class Attempts:
     def begin(self, start: m.Start) -> None:
         """Put the attempt on record, create its log and start its task. Raises StoreError."""
         services, has_agent = self._services, start.role in _AGENT_ROLES
-        step = (
-            self._workflow.workers[start.state, start.agent_id] if start.parent else self._workflow.steps[start.state]
-        )
+        workflow = self._workflow
+        step = workflow.workers[start.state, start.agent_id] if start.parent else workflow.steps[start.state]
         policy, label = step.policy, layout.safe_name(start.state)
         line: Line = {"type": "start", "state": start.state, "attempt": start.attempt}
         line["fingerprint"] = step.fingerprint if start.part else step.state_fingerprint
@@ -62,12 +59,10 @@ class Attempts:
             line["agent"] = policy.agent_id
         if start.parent:
             line.update(part=start.part, parent=self.execution_id(start.parent))
-            label, extras = (
-                f"{label}.{layout.safe_name(policy.agent_id)[:24]}",
-                self._supervisors[start.parent.key].arguments[start.part],
-            )
+            label += f".{layout.safe_name(policy.agent_id)[:24]}"
+            extras = self._supervisors[start.parent.key].arguments[start.part]
         elif start.item is not None:
-            line.update(part=start.part, item=start.item)
+            line["part"], line["item"] = start.part, start.item
             label, extras = f"{label}.{start.item}", {"item": self.items[start.state][start.item]}
         sources: Mapping[str, Any] = EMPTY
         if policy.depends_on and not start.parent:
@@ -75,17 +70,13 @@ class Attempts:
             line["inputs"] = {name: source.execution_id for name, source in sources.items() if source}
         record, log = services.owner.begin_attempt(line, policy.stage, label)
         timeout = (policy.timeout or services.manifest.execution.timeout) if has_agent else None
-        attempt = Attempt(services, policy, record, log, Inputs(services.owner, policy, sources, extras), timeout)
+        inputs = Inputs(services.owner, policy, sources, extras)
+        attempt = Attempt(services, step, record, log, inputs, start.feedback, timeout)
         log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
-        attempt.agent, attempt.feedback, attempt.make_tools = (
-            step.agent,
-            start.feedback,
-            partial(Toolbox, step.equipment),
-        )
         if policy.workers and has_agent:
             attempt.spawner = self._supervisors[start.key] = Supervisor(start, attempt, self.barriers)
         self._running[start.key] = attempt
-        services.tasks.start_soon(self._run, start, step, attempt, name=record.execution_id)
+        services.start_task(self._run, start, step, attempt)
         if self._publisher.is_heard:
             attempt.emit("attempt.started", self._details(start, attempt))
 

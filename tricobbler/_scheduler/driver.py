@@ -56,9 +56,9 @@ class Driver:
             m.Poll: self._poll,
             m.Admit: self._admit,
             m.Deliver: self._attempts.barriers.deliver,
-            m.Evaluate: lambda instruction: services.tasks.start_soon(self._evaluate, instruction),
-            m.Timer: lambda instruction: services.tasks.start_soon(self._timer, instruction),
-            m.Suspend: lambda instruction: services.tasks.start_soon(self._suspend, instruction),
+            m.Evaluate: lambda instruction: services.start_task(self._evaluate, instruction),
+            m.Timer: lambda instruction: services.start_task(self._timer, instruction),
+            m.Suspend: lambda instruction: services.start_task(self._suspend, instruction),
             m.End: self._end,
         }
 

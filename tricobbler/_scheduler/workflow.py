@@ -20,9 +20,10 @@ from tricobbler._manifest import scope, variables
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
+from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.user_code import CodeNotFound, load_function
 from tricobbler._scheduler.equipping import Equipper
-from tricobbler._tools.toolbox import Equipment
+from tricobbler._tools.toolbox import Equipment, Toolbox
 
 Functions = Mapping[str, Callable[..., Any]]
 _KINDS: dict[str, Callable[..., BaseAgent]] = {"command": CommandAgent, "chat": ChatAgent, "mcp": McpAgent}
@@ -34,7 +35,7 @@ class Step:
     """A state, or one of a supervisor's worker agents, ready to be attempted. A wait state has no agent."""
 
     policy: StatePolicy
-    fingerprint: Mapping[str, str]
+    fingerprint: dict[str, str]
     """A digest of each thing that bears on one attempt's result."""
     state_fingerprint: Mapping[str, str]
     """That, and what decides whether the state runs and over which list."""
@@ -43,6 +44,10 @@ class Step:
     equipment: Equipment = _NO_EQUIPMENT
     withheld: Collection[str] = ()
     """Inputs that only give `for_each` its list. Items do not get them, and so do not depend on them."""
+
+    def make_tools(self, attempt: Attempt) -> Toolbox:
+        """The tools of one attempt."""
+        return Toolbox(self.equipment, attempt)
 
 
 class Workflow:
@@ -80,13 +85,13 @@ class Workflow:
 
     def _state(self, where: Where, policy: StatePolicy) -> Step:
         if policy.wait is not None:
-            step = Step(policy, EMPTY, EMPTY)
+            step = Step(policy, {}, EMPTY)
         else:
             inputs = [*scope.granted(policy), *["item"] * (policy.for_each is not None)]
             step = self._step(where, (*where, "agent_id"), policy, inputs)
         if policy.workers:
             self._prepare_workers(where, step, policy.workers)
-        fingerprint = step.fingerprint = dict(step.fingerprint)
+        fingerprint = step.fingerprint
         if "return_type" in policy.parameters:
             fingerprint["return_type"] = digest(policy.parameters["return_type"])
         if policy.depends_on:
@@ -133,7 +138,7 @@ class Workflow:
         agent = self._agent(policy.agent_id, named_at)
         equipment, tools_digest = self._equipper.equip(where, policy) if policy.resources else (_NO_EQUIPMENT, None)
         if agent is None:
-            return Step(policy, EMPTY, EMPTY)
+            return Step(policy, {}, EMPTY)
         task = agent._prepare(Use(self.manifest, self.parameters, policy, inputs))
         for inner, message in task.mistakes:
             self._problems.add(named_at if is_worker else (*where, *inner), message)

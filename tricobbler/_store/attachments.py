@@ -5,56 +5,23 @@ attempt's `finish` line from the journal, so a result that was renamed just befo
 """
 
 import hashlib
+import io
 import json
 import os
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import IO, Any
 
 import attrs
 
 from tricobbler._base.errors import StoreError
-from tricobbler._base.plain import FrozenDict, FrozenList
+from tricobbler._base.plain import SMALL, FrozenDict, FrozenList
 from tricobbler._base.records import AttemptRecord
 from tricobbler._store import journal, layout
 
-SMALL = 64 * 1024
-"""Up to this many bytes are written and loaded on the event loop. More would hold up other attempts."""
 _PROTOCOL = 5
 _CHUNK = 1 << 20
-
-
-class _NotSmallAndPlain(Exception):
-    pass
-
-
-class _SmallSink:
-    __slots__ = ("data",)
-
-    def __init__(self) -> None:
-        self.data = b""
-
-    def write(self, data: Any) -> None:
-        if self.data or len(data) >= SMALL:
-            raise _NotSmallAndPlain
-        self.data = data
-
-
-class _PlainPickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        raise _NotSmallAndPlain
-
-
-def pickle_if_small(value: Any) -> bytes | None:
-    """The pickle of a little built-in data: making it runs no user code, and it is sure to load. Otherwise None."""
-    sink = _SmallSink()
-    try:
-        _PlainPickler(sink, _PROTOCOL).dump(value)
-    except (_NotSmallAndPlain, RecursionError):
-        return None
-    return sink.data
 
 
 class _Pickler(pickle.Pickler):
@@ -88,8 +55,9 @@ def _finish_line(finish: journal.Line, checksum: str, pickle_size: int, text_siz
     return journal.encode(finish)
 
 
-def write_small(path: str, pickled: bytes, texts: dict[str, Any], finish: journal.Line) -> bytes:
-    """Write a whole attachment at once. Completes `finish`, and returns its bytes."""
+def write_small(path: str, attachment: dict[str, Any], texts: dict[str, Any], finish: journal.Line) -> bytes:
+    """Write the attachment of a result that `is_small`. Completes `finish`, and returns its bytes."""
+    pickled = pickle.dumps(attachment, _PROTOCOL)
     body = pickled + b"\n" + journal.encode(texts)
     line = _finish_line(finish, hashlib.sha256(body).hexdigest(), len(pickled), len(body) - len(pickled))
     layout.write_file(path, body + line)
@@ -138,15 +106,15 @@ def is_intact(path: str, record: AttemptRecord) -> bool:
         return False
 
 
-@contextmanager
-def _verified(path: str, record: AttemptRecord) -> Iterator[IO[bytes]]:
+def _open_verified(path: str, record: AttemptRecord) -> IO[bytes]:
     problem = "does not match its checksum"
     try:
-        with open(path, "rb") as file:
-            if _has_checksum(file, record.size, record.checksum):
-                file.seek(0)
-                yield file
-                return
+        if record.size < SMALL:
+            data = layout.read_start(path, record.size)
+            if hashlib.sha256(data).hexdigest() == record.checksum:
+                return io.BytesIO(data)
+        elif is_intact(path, record):
+            return open(path, "rb")
     except OSError as error:
         problem = f"cannot be read ({error.strerror})"
     raise StoreError(f"the attachment {record.execution_id} {problem}; resume the run to compute it again")
@@ -154,7 +122,7 @@ def _verified(path: str, record: AttemptRecord) -> Iterator[IO[bytes]]:
 
 def load(path: str, record: AttemptRecord) -> dict[str, Any]:
     """Unpickle an attachment. Each call gives a copy of its own."""
-    with _verified(path, record) as file:
+    with _open_verified(path, record) as file:
         try:
             return pickle.load(file)  # type: ignore[no-any-return]
         except Exception as error:
@@ -166,7 +134,7 @@ def load(path: str, record: AttemptRecord) -> dict[str, Any]:
 
 def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
     """`description`, the result as `text`, and whether that text `is_cut`, without unpickling."""
-    with _verified(path, record) as file:
+    with _open_verified(path, record) as file:
         file.seek(record.pickle_size)
         try:
             texts = json.loads(file.read(max(record.size - record.pickle_size, 0)))

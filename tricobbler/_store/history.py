@@ -57,7 +57,7 @@ class History:
     def apply(self, line: Line) -> None:
         """Take one more line into account."""
         self._lines += 1
-        getattr(self, "_on_" + line["type"])(line)
+        _FOLDS[line["type"]](self, line)
 
     def states_behind(self, attempt: AttemptRecord) -> frozenset[str]:
         """The other states whose contents an attempt was given, read, or looked for in vain."""
@@ -94,9 +94,8 @@ class History:
 
     def _on_start(self, line: Line) -> None:
         state, inputs, parent = self.states[line["state"]], line.get("inputs", EMPTY), line.get("parent")
-        if line["id"] in self.attempts or any(
-            known not in self.attempts for known in (*inputs.values(), parent) if known
-        ):
+        is_known = self.attempts.__contains__
+        if is_known(line["id"]) or (parent and not is_known(parent)) or not all(map(is_known, inputs.values())):
             raise LookupError(line["id"])
         attempt = self.attempts[line["id"]] = AttemptRecord(
             line["id"],
@@ -135,11 +134,8 @@ class History:
         attempt = self.attempts[line["id"]]
         if attempt.epoch != self.epoch or attempt.status is not None:
             return  # A late result from an earlier owner.
-        attempt.error, attempt.duration, attempt.parameters = (
-            _error(line),
-            line["duration"],
-            line.get("parameters", EMPTY),
-        )
+        attempt.error = _error(line) if "error" in line else None
+        attempt.duration, attempt.parameters = line["duration"], line.get("parameters", EMPTY)
         attempt.checksum, attempt.size, attempt.pickle_size = line["sha256"], line["size"], line["pickle_size"]
         attempt.status = line["status"]
         self.committed.append(attempt)
@@ -214,3 +210,6 @@ class History:
         state.begun_at = state.begun_at or self._lines
         if state.asked is None:
             state.asked = line["time"]
+
+
+_FOLDS = {name.removeprefix("_on_"): fold for name, fold in vars(History).items() if name.startswith("_on_")}

@@ -17,12 +17,14 @@ from tricobbler._store import layout
 FORMAT = 1
 Line = dict[str, Any]
 _Check = Callable[[Any], bool]
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+# What json.dumps builds anew for each call, which takes as long as encoding a line does.
+_make_encoder: Any = json.encoder.c_make_encoder  # type: ignore[attr-defined]
+_pieces = _make_encoder and _make_encoder(None, None, json.encoder.encode_basestring_ascii, None, ":", ",", 0, 0, 1)
 
 
 def encode(line: Line) -> bytes:
     """A line's bytes."""
-    return _to_json(line).encode() + b"\n"
+    return f"{''.join(_pieces(line, 0)) if _pieces else json.dumps(line, separators=(',', ':'))}\n".encode()
 
 
 def _text(value: Any) -> bool:
@@ -183,9 +185,8 @@ class Appender:
 
     def check_ownership(self) -> None:
         """Refuse to go on if anyone else has written. The lock stops that, unless someone deletes the lock file."""
-        found = os.fstat(self._descriptor)
-        if found.st_size != self._size or not found.st_nlink:
-            raise StoreError(f"{self._path} was changed or deleted by another process; this scheduler has stopped")
+        if os.lseek(self._descriptor, 0, os.SEEK_END) != self._size:
+            raise StoreError(f"{self._path} was changed by another process; this scheduler has stopped")
 
     def append(self, data: bytes) -> None:
         """Add whole lines, or nothing."""
