@@ -14,6 +14,8 @@ AttemptStatus = Literal["succeeded", "failed", "cancelled"]
 Role = Literal["agent", "item", "worker", "gather", "answer", "fault"]
 """What an attempt does. The last three need no agent: they collect the items' results, take a person's answer, and
 record that a `when`, a `for_each` or a question failed."""
+Choice = Literal["retry", "skip", "restart_stage", "abort"]
+"""The answers to a suspension."""
 SkipCause = Literal["when", "dependency", "failure", "final", "handler", "answer"]
 
 NOTHING: frozenset[str] = frozenset()

@@ -1,15 +1,13 @@
 """What a plan is told (events), and what it answers (instructions)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
 import attrs
 
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import NOTHING, AttemptStatus, PartResult, Role, RunStatus, SkipCause, StateStatus
+from tricobbler._base.records import NOTHING, AttemptStatus, Choice, PartResult, Role, RunStatus, SkipCause, StateStatus
 from tricobbler._base.values import ErrorInfo, Feedback
 
-Choice = Literal["retry", "skip", "restart_stage", "abort"]
 AttemptKey = tuple[str, str, int]
 
 

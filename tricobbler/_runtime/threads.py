@@ -10,12 +10,14 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import anyio
 import anyio.lowlevel
 
 T = TypeVar("T")
+_Work = tuple[Callable[[], object], Callable[[], object]]
 
 
 def declare_async_library(name: str | None) -> None:
@@ -24,20 +26,55 @@ def declare_async_library(name: str | None) -> None:
         sniffio.current_async_library_cvar.set(name)
 
 
+class DaemonPool:
+    """As many threads as there is work, reused when idle."""
+
+    def __init__(self) -> None:
+        self._idle: list[queue.SimpleQueue[_Work | None]] = []
+        self._lock = threading.Lock()
+        self._is_closed = False
+
+    def submit(self, work: Callable[[], object], then: Callable[[], object]) -> None:
+        """Call `work` in a thread, and `then` once that thread is free for more. Neither may raise."""
+        with self._lock:
+            inbox = self._idle.pop() if self._idle else None
+        if inbox is None:
+            inbox = queue.SimpleQueue()
+            threading.Thread(target=self._serve, args=(inbox,), name="tricobbler-worker", daemon=True).start()
+        inbox.put((work, then))
+
+    def _serve(self, inbox: "queue.SimpleQueue[_Work | None]") -> None:
+        while job := inbox.get():
+            job[0]()
+            with self._lock:
+                if self._is_closed:
+                    return
+                self._idle.append(inbox)
+            job[1]()
+            del job  # An idle thread must not keep a large result alive.
+
+    def close(self) -> None:
+        """End the idle threads. Busy ones end when their work does."""
+        with self._lock:
+            self._is_closed = True
+            while self._idle:
+                self._idle.pop().put(None)
+
+
 class _Call:
     __slots__ = ("arguments", "context", "done", "error", "function", "is_done", "value")
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
-        self.context, self.done = contextvars.copy_context(), anyio.Event()
+        self.function, self.arguments, self.context = function, arguments, contextvars.copy_context()
+        self.done = anyio.Event()
         self.is_done = False
         self.value: Any = None
         self.error: BaseException | None = None
 
     def run(self) -> None:
-        declare_async_library(None)  # This thread has no loop, and the function may want its own.
         try:
-            self.value = self.function(*self.arguments)
+            self.context.run(declare_async_library, None)  # This thread has no loop, and the function may want its own.
+            self.value = self.context.run(self.function, *self.arguments)
         except BaseException as error:
             self.error = error
         self.is_done = True
@@ -53,10 +90,10 @@ class Threads:
         if self.asyncio_loop:  # A callback has no task from which anyio could tell that.
             self._context.run(declare_async_library, "asyncio")
         self._loop_thread = threading.get_ident()
-        self._idle: list[queue.SimpleQueue[_Call | None]] = []
-        self._finished: list[_Call] = []
+        self._pool = DaemonPool()
+        self.close = self._pool.close
+        self._finished: list[anyio.Event] = []
         self._lock = threading.Lock()
-        self._is_closed = False
 
     @property
     def on_loop(self) -> bool:
@@ -74,12 +111,7 @@ class Threads:
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call `function` in a thread. If the caller is cancelled first, the thread is abandoned."""
         call = _Call(function, arguments)
-        if self._idle:
-            self._idle.pop().put(call)
-        else:
-            inbox: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
-            inbox.put(call)
-            threading.Thread(target=self._work, args=(inbox,), name="tricobbler-worker", daemon=True).start()
+        self._pool.submit(call.run, partial(self._announce, call.done))
         try:
             await call.done.wait()
         except anyio.get_cancelled_exc_class():
@@ -89,28 +121,15 @@ class Threads:
             raise call.error
         return call.value  # type: ignore[no-any-return]
 
-    def _work(self, inbox: "queue.SimpleQueue[_Call | None]") -> None:
-        while call := inbox.get():
-            call.context.run(call.run)
-            with self._lock:
-                if self._is_closed:
-                    return
-                self._idle.append(inbox)
-                self._finished.append(call)
-                is_first = len(self._finished) == 1
-            del call  # An idle thread must not keep a large result alive.
-            if is_first:  # Calls that end together share one wake-up.
-                self.post(self._deliver)
+    def _announce(self, done: anyio.Event) -> None:
+        with self._lock:
+            self._finished.append(done)
+            is_first = len(self._finished) == 1
+        if is_first:  # Calls that end together share one wake-up.
+            self.post(self._deliver)
 
     def _deliver(self) -> None:
         with self._lock:
             finished, self._finished = self._finished, []
-        for call in finished:
-            call.done.set()
-
-    def close(self) -> None:
-        """End the idle threads. Busy ones end when their function does."""
-        with self._lock:
-            self._is_closed = True
-            while self._idle:
-                self._idle.pop().put(None)
+        for done in finished:
+            done.set()

@@ -12,7 +12,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from tricobbler._runtime.threads import declare_async_library
+from tricobbler._runtime.threads import DaemonPool, declare_async_library
 
 T = TypeVar("T")
 _TEARDOWN_SECONDS = 1.0
@@ -20,6 +20,10 @@ _TEARDOWN_SECONDS = 1.0
 
 class _DaemonExecutor(concurrent.futures.ThreadPoolExecutor):
     """For `asyncio.to_thread` in agents. A call that hangs in the standard pool keeps the interpreter from exiting."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pool = DaemonPool()
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> "concurrent.futures.Future[T]":
         future: concurrent.futures.Future[T] = concurrent.futures.Future()
@@ -31,8 +35,11 @@ class _DaemonExecutor(concurrent.futures.ThreadPoolExecutor):
                 except BaseException as error:
                     future.set_exception(error)
 
-        threading.Thread(target=work, daemon=True).start()
+        self._pool.submit(work, then=tuple)
         return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._pool.close()
 
 
 def _serve(main: Callable[[], Coroutine[Any, Any, T]], outcome: "concurrent.futures.Future[T]") -> None:

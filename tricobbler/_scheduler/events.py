@@ -9,8 +9,8 @@ import anyio
 import attrs
 
 from tricobbler._base.plain import EMPTY
+from tricobbler._base.records import Choice
 from tricobbler._base.text import listing, quote
-from tricobbler._plan.messages import Choice
 from tricobbler._runtime.failures import describe
 from tricobbler._runtime.services import Services
 

@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,26 +20,13 @@ from tricobbler._runtime.services import Services, open_services
 from tricobbler._scheduler.driver import Driver
 from tricobbler._scheduler.events import Handler, Publisher
 from tricobbler._scheduler.result import RunResult
+from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store import layout
 from tricobbler._store.journal import Line
 from tricobbler._store.owner import Owner
 
 _SECONDS_WORTH_SYNCING = 1.0
-
-
-class StopRequest:
-    """Set from any thread or a signal handler, also before the run has a loop to wake."""
-
-    def __init__(self) -> None:
-        self.is_set = False
-        self.wake: Callable[[], None] | None = None
-
-    def set(self) -> None:
-        """Ask the run to stop."""
-        self.is_set = True
-        if wake := self.wake:
-            wake()
 
 
 class Run:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tricobbler._agents.base import BaseAgent
 from tricobbler._base.errors import UsageError
@@ -14,16 +14,19 @@ from tricobbler._base.text import nearest, quote, suggest
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
-from tricobbler._scheduler import events, resuming
+from tricobbler._scheduler import events
 from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.events import Event
 from tricobbler._scheduler.result import RunResult
-from tricobbler._scheduler.run import Run, StopRequest
+from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow, as_agents, by_name
 from tricobbler._store import layout, lease
 from tricobbler._store.context import AgentContext
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.owner import Owner
+
+if TYPE_CHECKING:  # The engine is imported when something runs. It is a fifth of the package's import time.
+    from tricobbler._scheduler.run import Run
 
 AgentLike = BaseAgent | Callable[..., Any]
 HandlerT = TypeVar("HandlerT", bound=Callable[[Event], Any])
@@ -115,6 +118,8 @@ class Scheduler:
 
     def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
         """The states that `resume` would give a turn, in plan order, each with the reason. It writes nothing."""
+        from tricobbler._scheduler import resuming
+
         folder = RunFolder(self._existing_folder())
         history = folder.refresh()
         for line in folder.unjournalled_finishes():
@@ -163,7 +168,9 @@ class Scheduler:
             raise UsageError(f"until names no stage or state: {quote(until)}; {fix}")
         return graph.group_of[until]
 
-    def _fresh(self, stop: StopRequest, until: str | None) -> Run:
+    def _fresh(self, stop: StopRequest, until: str | None) -> "Run":
+        from tricobbler._scheduler.run import Run
+
         workflow, last_group = self._workflow({}, Secrets()), self._last_group(until)
         self._folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
         self._context = None
@@ -179,7 +186,10 @@ class Scheduler:
             raise UsageError(f"there is no run {quote(self._folder.name)} in {self._store}; {fix}")
         return self._folder
 
-    def _resumed(self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None) -> Run:
+    def _resumed(self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None) -> "Run":
+        from tricobbler._scheduler import resuming
+        from tricobbler._scheduler.run import Run
+
         folder = self._existing_folder()
         owner = Owner.take_over(folder, Secrets())
         try:

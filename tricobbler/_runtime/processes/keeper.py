@@ -15,6 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+import anyio
+
 from tricobbler._runtime.processes import frames, python_child
 from tricobbler._runtime.processes.frames import Spec
 
@@ -32,6 +34,7 @@ def serve(descriptor: int) -> NoReturn:
     """Fork a keeper for each socket that arrives, until the scheduler is gone."""
     control, parent = socket.socket(fileno=descriptor), os.getppid()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    anyio.run(anyio.sleep, 0)  # Loads the backend, or each async function would pay 20 ms for that.
     gc.freeze()  # A collection in a child would copy every page.
     poller = select.poll()
     poller.register(control, select.POLLIN)
