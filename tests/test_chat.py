@@ -538,3 +538,15 @@ def test_a_partial_keeps_what_it_binds_from_the_model():
 def test_a_template_sends_no_junk_and_its_error_quotes_no_contents(template, expected):
     with ScriptedChat([]) as chat, pytest.raises(RunFailed, match=expected):
         run_agent(chat.agent(), {"table": {}, "key": "MARKER"}, parameters={"user_prompt": template})
+
+
+def test_a_broken_tool_is_reported_once_and_an_items_transcript_can_be_named(run, caplog):
+    with ScriptedChat(
+        lambda request: "ok" if tool_replies(request) else ToolCall("fail", {"message": "MARKER"})
+    ) as chat:
+        result = run([chat_state(for_each=[1, 2], resources={"tools": "fail"})], {"model": chat.agent()}, tools=[fail])
+    assert (result.status, caplog.text.count("the tool 'fail' raised ValueError")) == ("succeeded", 1)
+    log = cli("logs", "a.1").stdout
+    assert ('support.py", line' in log, "MARKER" in log) == (True, False)
+    assert "as in a.0" in cli("show", "a", "-t", code=2).stderr
+    assert "ValueError: MARKER" in cli("show", "a.0", "-t").stdout

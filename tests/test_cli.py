@@ -108,7 +108,7 @@ def test_every_json_output_parses_even_when_agents_print():
 def test_parameters_are_yaml(typed, value):
     from tricobbler._cli.common import read_parameters
 
-    assert read_parameters((f"value={typed}",), {"value": "text"}) == {"value": value}
+    assert read_parameters(None, (f"value={typed}",), {"value": "text"}) == {"value": value}
 
 
 def test_bad_usage_names_the_fix_without_a_traceback():
@@ -265,3 +265,13 @@ def test_a_flag_takes_yes_and_no_and_a_piped_result_is_whole():
     assert "write true or false" in cli("run", "-p", "value=maybe", code=2).stderr
     project("echo", value="a,b\r\n" * 50_000 + "end")
     assert subprocess.run([*CLI, "run"], capture_output=True).stdout.endswith(b"a,b\r\n" * 50_000 + b"end\n")
+
+
+def test_likely_slips_get_a_warning_or_the_fix():
+    project("echo", {"name": "raises", "depends_on": "echo"}, value=1)
+    said = cli("run", "-p", "value=1,000", "--until", "echo", code=1).stderr
+    assert all(text in said for text in ("-p value is read as text", "here includes 'raises'", "at:  steps.py:10"))
+    assert "was left alone" in cli("report", "-o", "workflow.yaml", code=2).stderr
+    assert "not its manifest" in cli("resume", "workflow.yaml", code=2).stderr
+    Path("elsewhere").mkdir()
+    assert "did you mean --store ../.tricobbler?" in cli("status", "..", code=2, cwd="elsewhere").stderr

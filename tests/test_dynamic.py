@@ -412,3 +412,11 @@ def test_supervisors_do_not_pile_up_behind_a_limited_worker(run):
     state = supervisor() | {"for_each": "range(30)"}
     result = run([state], [boss, Agent(lambda: time.sleep(0.005), id="worker", max_concurrency=1)], max_concurrency=2)
     assert (result.status, max(most) <= 4) == ("succeeded", True)
+
+
+@pytest.mark.parametrize(("answer", "status"), [("yes", "succeeded"), ("no thanks", "failed"), (False, "skipped")])
+def test_an_answer_in_words_is_not_taken_for_consent(run, resume, answer, status):
+    states = [{"name": "ask", "wait": {}}, {"name": "ship", "depends_on": "ask", "when": "ask"}]
+    run(states, {"ship": int})
+    context().signal("ask", answer)
+    assert resume(states, {"ship": int}).states["ship"].status == status

@@ -18,7 +18,7 @@ from .support import cli, write
 
 CLEAN = """\
 master:
-  name: café
+  name: café 👩‍💻
   version: "1.10"
 states:
   - name: 下書き 😀
@@ -95,6 +95,8 @@ def test_free_values_follow_yaml_1_2():
         (CLEAN + "    description: !!python/object/apply:os.getcwd []", "is not supported"),
         (CLEAN + "    parameters: &loop {a: *loop}", "unknown alias"),
         (CLEAN + "    resources: {tools:x}", "put a space after the colon"),
+        (f"```yaml\n{CLEAN}```\n", "Markdown fence"),
+        (CLEAN.replace("name: café", "name:\u00a0café"), "flow.yaml:2:8: .* no-break space"),
         ("", "is empty"),
         ("# nothing\n", "is empty"),
         ("just text", "write a mapping"),
@@ -109,7 +111,7 @@ def test_a_missing_file_offers_its_neighbour():
     read(CLEAN)
     with pytest.raises(ManifestError, match=r"did you mean flow\.yaml"):
         Manifest.read("flow.yml")
-    with pytest.raises(ManifestError, match="cannot be read"):
+    with pytest.raises(ManifestError, match="this is a folder"):
         Manifest.read(".")
 
 

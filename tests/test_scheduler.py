@@ -453,12 +453,18 @@ def test_a_state_key_indented_under_parameters_is_not_ignored(run):
         run([{"name": "a", "parameters": {"timeout": 5}}], {"a": int})
 
 
-def test_what_one_agent_sets_in_its_context_stays_there(run):
+@pytest.mark.anyio
+async def test_what_one_agent_sets_in_its_context_stays_there():
     variable = contextvars.ContextVar("variable")
     variable.set("the caller's")
 
     async def agent():
         return variable.set("an agent's").old_value
 
-    result = run(["a", {"name": "b", "depends_on": "a"}], {"a": agent, "b": agent})
+    result = await Scheduler(workflow(["a", {"name": "b", "depends_on": "a"}]), {"a": agent, "b": agent}).start_async()
     assert list(result.results.values()) == ["the caller's"] * 2
+
+
+def test_a_misspelt_override_does_not_let_the_real_agent_run(run):
+    with pytest.raises(ManifestError, match="was given 'chekc'; did you mean 'check'"):
+        run(["check"], {"chekc": int}, defined={"check": {"type": "command", "command": "true"}})

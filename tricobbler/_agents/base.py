@@ -19,6 +19,7 @@ from tricobbler._manifest.structure import ABSENT, conform, shape
 from tricobbler._runtime.attempt import Attempt
 
 Mistake = tuple[Where, str]
+_OTHER_HOMES = {"tools": "move it under resources", "prompt": "did you mean 'user_prompt'?"}
 
 
 @attrs.define
@@ -39,7 +40,7 @@ class Use:
     def unread_parameters(self, used: Collection[str], suspects: Collection[str] | None = None) -> list[Mistake]:
         """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
         state, parameters = shape("state").properties, self.policy.parameters
-        homes = dict.fromkeys(state, "move it up to the state") | {"tools": "move it under resources"}
+        homes = dict.fromkeys(state, "move it up to the state") | _OTHER_HOMES
         known = {*getattr(state["parameters"], "properties", ()), *used, *scope.deciding_names(self.policy)}
         other = "use it in a template, or for a model's setting move it to the agent's params"
         return [

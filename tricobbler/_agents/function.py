@@ -93,6 +93,10 @@ class Agent(BaseAgent):
                 fix = "move it under parameters.args"
             elif guess := nearest(name, unused):
                 fix = f"rename {quote(guess)} or the argument"
+            elif spare := [other for other in use.inputs or () if other not in takes]:
+                is_dependency = spare[-1] in policy.depends_on
+                passing = f", or write depends_on: {{{name}: {spare[-1]}}}" * is_dependency
+                fix = f"name the argument {quote(spare[-1])}{passing}"
             yield (), f"nothing supplies the argument {quote(name)} of agent {quote(self.id)}; {fix}"
 
     async def _run(self, values: dict[str, Any], attempt: Attempt) -> Any:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
@@ -36,10 +37,14 @@ def listing(names: Iterable[object], limit: int = 8) -> str:
     return ", ".join(first[:limit]) + (", ..." if len(first) > limit else "")
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def nearest(name: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
     """The choice that `name` most likely misspells."""
-    folded = {choice.casefold(): choice for choice in islice(choices, _MOST_COMPARED)}
-    found = difflib.get_close_matches(name.casefold()[:200], folded, 1, cutoff)
+    folded = {_folded(choice): choice for choice in islice(choices, _MOST_COMPARED)}
+    found = difflib.get_close_matches(_folded(name[:200]), folded, 1, cutoff)
     return folded[found[0]] if found else None
 
 

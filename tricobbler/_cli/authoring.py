@@ -47,7 +47,7 @@ def init(out: Output, folder: str) -> None:
 def validate(out: Output, manifest: str, parameters: tuple[str, ...], static: bool) -> None:
     """List every mistake in a workflow. No agent runs."""
     workflow = Manifest.read(manifest)
-    values = common.read_parameters(parameters, workflow.master.parameters)
+    values = common.read_parameters(out, parameters, workflow.master.parameters)
     if not static:
         Scheduler(workflow, parameters=values).validate()
     size = f"{count(len(workflow.states), 'state')} in {count(len(workflow._graph.groups), 'group')}"

@@ -175,7 +175,7 @@ def read_value(text: str, subject: str, prefers_text: bool = False) -> Any:
     return text if is_text and not is_structured else value
 
 
-def read_parameters(pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict[str, Any]:
+def read_parameters(out: Output, pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict[str, Any]:
     """The values of `-p`. A key that the manifest does not declare is refused."""
     values = {}
     for pair in pairs:
@@ -187,6 +187,10 @@ def read_parameters(pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict
             raise UsageError(f"the workflow has no parameter {quote(key)}; {fix}")
         if not isinstance(declared[key], bool):
             values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
+            if isinstance(values[key], str) and isinstance(declared[key], int | float | list | dict):
+                out.note(
+                    ("warning: ", "yellow"), f"-p {key} is read as text, although its default is {quote(declared[key])}"
+                )
         elif (flag := FLAGS.get(text.strip().lower())) is not None:
             values[key] = flag
         else:

@@ -72,7 +72,7 @@ def status(out: Output, run: str | None, store: str, everything: bool) -> None:
 @common.store_option
 @click.option("-n", "--lines", type=click.IntRange(0), default=5, show_default=True, help="Log lines for each attempt.")
 def incomplete(out: Output, run: str | None, store: str, lines: int) -> None:
-    """List the attempts that began and never ended, with their last log lines."""
+    """List the attempts that never ended, with their last logs."""
     context = common.open_run(store, run)
     is_live, history, entries = context.status == "running", context._folder.history, []
     for execution_id in context.list_incomplete():
@@ -94,13 +94,15 @@ def incomplete(out: Output, run: str | None, store: str, lines: int) -> None:
 @common.store_option
 @click.option("-o", "--output", metavar="FILE", help="Where to write it. The default is RUN_ID.html; - is stdout.")
 def report(out: Output, run: str | None, store: str, output: str | None) -> None:
-    """Write a run's timeline, graph and logs as one HTML file that needs no network."""
+    """Write a run's timeline, graph and logs as one HTML file."""
     from tricobbler._report import render
 
     context = common.open_run(store, run)
     page, path = render(context), Path(output or f"{context.run_id}.html")
     if output == "-" and not out.as_json:
         return out.print(page)
+    if path.is_file() and path.stat().st_size and path.suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"{path} exists and is not an HTML file, so it was left alone; name another with -o")
     try:
         path.write_text(page, "utf-8", errors="backslashreplace")
     except OSError as error:
@@ -113,7 +115,7 @@ def report(out: Output, run: str | None, store: str, output: str | None) -> None
 @common.run_argument
 @common.store_option
 def mcp(_: Output, run: str | None, store: str) -> None:
-    """Serve a run over stdio as a read-only MCP server, for your assistant."""
+    """Serve a run over stdio as a read-only MCP server."""
     from tricobbler._tools.inspector import serve_stdio
 
     anyio.run(serve_stdio, common.open_run(store, run))

@@ -1,5 +1,6 @@
 """How a run stands and what to type next. `status` and the end of `run` and `resume` all show this."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
@@ -8,6 +9,7 @@ from typing import Any
 import attrs
 from rich.cells import cell_len
 
+from tricobbler._base.plain import as_text
 from tricobbler._base.text import count, one_line, span
 from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge
@@ -111,7 +113,8 @@ class Overview:
             )
             facts.append(f"{tokens} tokens")
         if history.owners and "ended" in (owner := history.owners[-1]):
-            facts.append(span(max(owner["ended"]["time"] - owner["time"], 0)))
+            took = span(max(owner["ended"]["time"] - owner["time"], 0))
+            facts.append(took if len(history.owners) == 1 else f"{took} since the last resume")
         print(
             "Run ", (self.context.run_id, "bold"), " ", badge(self.status), f": {', '.join(facts) or 'no states yet'}"
         )
@@ -149,10 +152,10 @@ class Overview:
         if state.status == "waiting":
             return "waits for an answer" if signals.is_open(self.context._folder, name) else "resume the run to go on"
         notes = [span(state.duration)] if state.duration is not None and state.status != "running" else []
-        if record.items is not None and record.parts and state.status != "skipped":
+        if record.items is not None and record.parts and not state.reason:
             done = sum("/" not in key for key in record.parts.finished)
             notes.append(f"{min(done, record.items):,}/{record.items:,} items")
-        elif state.attempts > 1:
+        elif state.attempts > 1 and record.items is None:
             notes.append(count(state.attempts, "attempt"))
         return ", ".join([*notes, one_line(state.reason)] if state.reason else notes)
 
@@ -172,8 +175,17 @@ class Overview:
                 (name, "bold"),
                 f": {one_line(state.reason)}" if state.reason else "",
             )
-            if text := self.question(name) or (state.error and one_line(str(state.error), 600)):
+            if state.status == "waiting" and not signals.is_open(self.context._folder, name):
+                print("  It has its answer, or has run out of time.")
+            elif text := self.question(name) or (state.error and one_line(str(state.error), 600)):
                 print("  " + text.strip().replace("\n", "\n  "))
+            if schema := signals.is_open(self.context._folder, name) and self.history.outline[name]["wait"].get(
+                "schema"
+            ):
+                print(("  answer: ", "dim"), one_line(as_text(schema), 300))
+            if places := re.findall(r'^ +File "(.*)", line (\d+)', state.error.traceback if state.error else "", re.M):
+                own = [place for place in places if "/lib/python" not in place[0]] or places
+                print(("  at:  ", "dim"), f"{short_path(own[-1][0])}:{own[-1][1]}")
             if log := self.log_path(name):
                 print(("  log: ", "dim"), short_path(log))
         if len(telling) > _MOST_DETAILED:

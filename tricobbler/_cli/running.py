@@ -14,7 +14,7 @@ import attrs
 import click
 
 from tricobbler._base.errors import UsageError
-from tricobbler._base.text import count
+from tricobbler._base.text import count, listing
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
@@ -66,7 +66,8 @@ def run(
     The last state's result goes to stdout; progress and the summary go to stderr.
     """
     workflow = Manifest.read(manifest)
-    values = common.read_parameters(parameters, workflow.master.parameters)
+    values = common.read_parameters(out, parameters, workflow.master.parameters)
+    _warn_if_until_overshoots(out, workflow, until)
     scheduler = Scheduler(workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency)
     return _carry_out(out, scheduler, lambda: scheduler.start(until), lambda: scheduler.resume(until=until), **showing)
 
@@ -94,7 +95,10 @@ def resume(
     """Run what is unfinished or has changed. The manifest is read again."""
     context = common.open_run(store, run)
     workflow = Manifest.read(manifest) if manifest else _manifest_of(out, context)
-    values = common.read_parameters(parameters, {**context._folder.history.parameters, **workflow.master.parameters})
+    values = common.read_parameters(
+        out, parameters, {**context._folder.history.parameters, **workflow.master.parameters}
+    )
+    _warn_if_until_overshoots(out, workflow, until)
     place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
     scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, **place)
     if not dry_run:
@@ -106,6 +110,15 @@ def resume(
     out.print(f"{count(len(runs), 'state')} would run, and {len(workflow.states) - len(runs):,} would be kept.")
     out.json({"run_id": context.run_id, "would_run": [{"state": name, "reason": why} for name, why in runs.items()]})
     return 0
+
+
+def _warn_if_until_overshoots(out: Output, workflow: Manifest, until: str | None) -> None:
+    graph = workflow._graph
+    if until in graph.states and until is not None and until not in workflow.master.stages:
+        after = [name for name in graph.dependents[until] if graph.group_of[name] == graph.group_of[until]]
+        if after:
+            what = f"--until stops after a whole group, which here includes {listing(after)}"
+            out.note(("warning: ", "yellow"), f"{what}; to stop sooner, use a stage or a lower priority")
 
 
 def _manifest_of(out: Output, context: AgentContext) -> Manifest:
@@ -129,7 +142,6 @@ def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
 
     def handle(number: int, _frame: object) -> None:
         if received:
-            os.write(2, b"\x1b[?25h\n" if os.isatty(2) else b"")  # The live display had hidden the cursor.
             os._exit(common.INTERRUPTED)
         received.append(number)
         if not begun:  # There is nothing to record yet, and an agent's import may be slow.
@@ -184,7 +196,7 @@ def _print_last_result(out: Output, result: RunResult, overview: Overview) -> No
     # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
     states = (overview.history.states[name] for name in reversed(overview.history.outline))
     last = next((state for state in states if state.cause in (None, "failure", "answer")), None)
-    if last is None or last.result is None:
+    if last is None or last.result is None or last.result.role == "answer":
         return
     if last.result.size > _LONGEST_RESULT and out.is_terminal:
         out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, last.name))
@@ -203,8 +215,12 @@ def _ask(out: Output, overview: Overview) -> bool:
             out.note((f"The answer must fit {json.dumps(schema, ensure_ascii=False)}", "dim"))
         while True:
             click.echo("Answer (leave empty to answer later): ", nl=False, err=True)
-            if not (text := sys.stdin.readline().strip()):
-                break
+            try:
+                if not (text := sys.stdin.readline().strip()):
+                    break
+            except KeyboardInterrupt:  # The run is waiting already, so this only means "later".
+                out.note()
+                return False
             try:
                 _answer(overview.context, name, text)
             except UsageError as error:

@@ -45,7 +45,8 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     messages = context.get_transcript(record.execution_id)
     if transcript:
         if not messages:
-            raise UsageError(f"{label(record)} has no transcript; only attempts of chat agents have one")
+            fix = f"name an item, as in {record.state}.0" if record.role == "gather" else "only chat agents have one"
+            raise UsageError(f"{label(record)} has no transcript; {fix}")
         _print_transcript(out.print, messages)
         out.json(entry | {"transcript": messages})
         return 0

@@ -1,5 +1,7 @@
 """Naming a state or an attempt on the command line."""
 
+import re
+
 import click
 
 from tricobbler._base.errors import UsageError
@@ -27,6 +29,13 @@ def run_and_target(store: str, words: tuple[str, ...]) -> tuple[AgentContext, st
         run, target = None, run
     context = common.open_run(store, run)
     history = context._folder.history
+    if (
+        target not in history.states
+        and (found := re.fullmatch(r"(.+)\.(\d+)", target or ""))
+        and found[1] in history.states
+    ):
+        items = (each for each in reversed(history.states[found[1]].attempts) if str(each.item) == found[2])
+        target = next((each.execution_id for each in items), target)
     if target is not None and target not in history.states and target not in history.attempts:
         raise UsageError(
             f"run {context.run_id} has no state or attempt {quote(target)}; {suggest(target, history.outline)}"

@@ -121,14 +121,20 @@ def _states(entries: Any, master: MasterPolicy) -> dict[int, StatePolicy]:
 
 def _read_bytes(path: Path, label: str) -> bytes:
     try:
+        if path.is_dir() and (inside := next(path.glob("*.y*ml"), None)):
+            raise ManifestError([f"{label}: this is a folder; did you mean {printable(str(inside))}?"])
         with path.open("rb") as file:
             data = file.read(limits.MANIFEST_BYTES + 1)
     except FileNotFoundError:
         guess = nearest(path.name, (other.name for other in path.parent.glob("*.y*ml")))
-        fix = f"did you mean {printable(str(path.with_name(guess)))}?" if guess else "check the path"
+        fix = (
+            f"did you mean {printable(str(path.with_name(guess)))}?"
+            if guess
+            else "check the path, or `tricobbler init` one"
+        )
         raise ManifestError([f"{label}: no such file; {fix}"]) from None
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
+    except OSError as error:
+        cause = error.strerror
         raise ManifestError([f"{label}: cannot be read ({cause}); give the path of a YAML file"]) from None
     if len(data) > limits.MANIFEST_BYTES:
         limit = limits.MANIFEST_BYTES // limits.MIB

@@ -65,8 +65,11 @@ class _Rules:
     def mistakes(self) -> Mistakes:
         if not self.is_unread("master", "stages"):
             yield from self._stages()
-        if not self.master.name.isprintable():
-            yield ("master", "name"), "the workflow's name has characters that cannot be printed; remove them"
+        if not _is_printable(self.master.name):
+            yield (
+                ("master", "name"),
+                "the workflow's name is blank or has characters that cannot be printed; remove them",
+            )
         for index, state in self.states.items():
             for where, message in self._state(index, state):
                 yield ("states", index, *where), message
@@ -126,6 +129,8 @@ class _Rules:
         if state.wait is not None:
             yield from self._wait(state)
         if "return_type" in state.parameters:
+            for key in state.parameters.keys() & {"properties", "required", "items", "additionalProperties"}:
+                yield ("parameters", key), f"{key!r} stands beside return_type; indent it into the schema"
             yield from _under(("parameters", "return_type"), user_schema.mistakes(state.parameters["return_type"]))
         if state.parameters or state.wait or state.when is not None or state.for_each is not None:
             yield from self._state_templates(index, state)
@@ -138,6 +143,10 @@ class _Rules:
                 yield where, f"the input name {argument!r} is taken; use another: {{my_{argument}: {source.state}}}"
             if source.state not in self.position:
                 fix = suggest(source.state, (name for name in self.position if name != state.name))
+                if "," in source.state:
+                    fix = f"write a list in brackets: [{source.state}]"
+                elif argument in self.position:
+                    fix = f"the argument comes first: {{{source.state}: {argument}}}"
                 yield where, f"state {quote(state.name)} depends on unknown state {quote(source.state)}; {fix}"
                 continue
             other = self.states[self.position[source.state]]
@@ -252,4 +261,4 @@ def _is_printable(name: str) -> bool:
     return bool(name.strip()) and (name.isprintable() or name.translate(_JOINERS).isprintable())
 
 
-_JOINERS = dict.fromkeys(map(ord, "\u200c\u200d\u00a0\u3000"))
+_JOINERS = dict.fromkeys(map(ord, "\u200c\u200d\u00a0\u3000\u202f"))

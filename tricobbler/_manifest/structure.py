@@ -22,6 +22,7 @@ from tricobbler._manifest.yaml_reader import NULLS, Scalar, is_bare, resolve
 
 ABSENT: Any = object()
 _NEAR_MISS = 0.82
+_SYNONYMS = {"retries": "max_retry", "retry": "max_retry", "needs": "depends_on", "inputs": "depends_on", "if": "when"}
 _LONG_DEPENDENCY = "for more than a name, write depends_on: {argument: {state: NAME, optional: true}}"
 
 
@@ -212,9 +213,11 @@ class _Walk:
         if expected.ignores_extensions and key.startswith("x-"):
             return False
         guess = nearest(key, expected.properties, _NEAR_MISS if expected.takes_other_keys else 0.6)
+        if _SYNONYMS.get(key) in expected.properties:
+            guess = _SYNONYMS[key]
         if guess is None and expected.takes_other_keys:
             return True
-        fix = suggest(key, expected.properties)
+        fix = suggest(guess or key, expected.properties)
         if home := _home_of(key, expected):
             fix = f"move it {home}"
         elif guess is not None:

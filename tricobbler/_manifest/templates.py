@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from tricobbler._base import limits
-from tricobbler._base.text import one_line, quote, suggest
+from tricobbler._base.text import listing, one_line, quote, suggest
 
 _WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 
@@ -45,7 +45,9 @@ class Template:
             is_own = type(error).__module__.startswith("jinja2")
             cause = one_line(str(error)) if is_own or isinstance(error, TypeError) else type(error).__name__
             cause = re.sub(r"(?<=attribute )'(.*)'|(?<=element )(.*)", self._if_written, cause)
-            raise TemplateError(f"the template cannot be rendered ({cause}); check the values that it uses") from None
+            raise TemplateError(
+                f"cannot render the template that uses {listing(sorted(self.names))} ({cause}); check those values"
+            ) from None
 
     def _if_written(self, found: re.Match[str]) -> str:
         return found[0] if (found[1] or found[2] or "") in self._source else "(a value from its inputs)"
@@ -107,4 +109,5 @@ def mistakes(
             yield f"the state's accessibility keeps the input {quote(name)} from it; set accessibility: explicit"
         else:
             fix = "add it to depends_on, the state's parameters or master.parameters"
+            fix = f"write {_WORDS[name]}, or for text '{name}' in quotes" if name in _WORDS else fix
             yield f"unknown name {quote(name)} in the template; {suggest(name, known, fix)}"

@@ -92,6 +92,8 @@ def mistakes(schema: Any) -> tuple[tuple[Where, str], ...]:
 
 def _keyword_mistakes(schema: Any, root: Any, where: Where, keywords: set[str]) -> Iterator[tuple[Where, str]]:
     # jsonschema's own check passes misspelt keywords and dangling references.
+    if schema in _TYPES:
+        yield where, f"{schema!r} is a type, not a schema; write {{type: {schema}}}"
     for key, value in schema.items() if isinstance(schema, dict) else ():
         here = (*where, key)
         if key in _ONE_SCHEMA:

@@ -139,8 +139,11 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> YamlError:
         return YamlError((row + 1, column + 1), _TOO_DEEP)
     if "\t" in line[: column + 1] or "tab character" in problem:
         fix = "YAML does not allow tabs here, so indent with spaces"
-    elif "\u00a0" in line:
-        fix = "the line has a no-break space, so retype its spaces"
+    elif line.startswith("```"):
+        fix = "remove the ``` lines of the Markdown fence"
+    elif found := re.search(r"^ *\u00a0|[:-]\u00a0", text, re.MULTILINE):
+        row, column = (number - 1 for number in _position_after(text[: found.end() - 1]))
+        fix = "this is a no-break space, as in text copied from a web page, so retype it"
     elif "escape" in problem or "hexdecimal" in problem:
         fix = "put text with backslashes in 'single quotes'"
     elif "quoted scalar" in context and error.context_mark:
@@ -150,7 +153,7 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> YamlError:
     elif "mapping values" in problem:
         fix = "put text that holds ': ' in quotes, or check this line's indentation"
     elif "flow" in context and error.context_mark:
-        fix = f"check the commas and brackets from line {error.context_mark.line + 1} on"
+        fix = f"check the commas and brackets from line {error.context_mark.line + 1} on, and quote text that has ': '"
     else:
         fix = "check this line's indentation and quotes"
     return YamlError((row + 1, column + 1), f"not valid YAML ({problem}); {fix}")

@@ -2,7 +2,9 @@
 
 import heapq
 import logging
+import re
 import sys
+import textwrap
 import threading
 import time
 from collections import Counter
@@ -22,6 +24,7 @@ _MOST_ROWS = 10
 _MOST_STATES_LISTED = 60
 """On a terminal, a larger run lists only what went wrong."""
 _BAR_CELLS = 20
+_MOST_ALIKE = 3
 
 
 @attrs.define
@@ -34,6 +37,7 @@ class _Row:
     workers: int = 0
     items: int | None = None
     done: int = 0
+    took: float | None = None
     failed: set[int] = attrs.Factory(set)
 
 
@@ -60,8 +64,16 @@ class Progress(logging.Handler):
                 self._print(news)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if getattr(record, "run_id", None) == self._run_id:
-            self._print(line(("warning".ljust(10), "yellow"), one_line(record.getMessage(), 1000)))
+        if getattr(record, "run_id", None) != self._run_id:
+            return
+        text = one_line(record.getMessage(), 1000)
+        if self._live:  # Many items that fail alike would push everything else off the screen.
+            self._warnings[kind := re.sub(r"\d+", "", text)] += 1
+            if self._warnings[kind] > _MOST_ALIKE:
+                return
+            text += " (run.log has any more like this)" * (self._warnings[kind] == _MOST_ALIKE)
+            text = "\n".join(textwrap.wrap(text, max(self._console.width - 11, 20))).replace("\n", "\n" + " " * 10)
+        self._print(line(("warning".ljust(10), "yellow"), text))
 
     def _print(self, text: Text) -> None:
         write(self._console, text)
@@ -74,6 +86,7 @@ class Progress(logging.Handler):
         self._statuses: dict[str, str] = dict(details["states"])
         self._counts = Counter(self._statuses.values())
         self._rows: dict[str, _Row] = {}
+        self._warnings: Counter[str] = Counter()
         self._live = None
         kept = f", {self._counts['succeeded']:,} already done" if details["resumed"] else ""
         verb = "Resuming " if details["resumed"] else "Running "
@@ -88,6 +101,7 @@ class Progress(logging.Handler):
                 console=console, get_renderable=self._render, refresh_per_second=8, transient=True, **redirects
             )
             self._live.start(refresh=True)
+            console.show_cursor()  # A process that is killed could not give it back.
 
     def _mark(self, state: str, status: str) -> None:
         self._counts[self._statuses[state]] -= 1
@@ -101,6 +115,7 @@ class Progress(logging.Handler):
         elif event.type == "attempt.started":
             self._stage = details["stage"]
             if details["role"] != "worker":
+                is_again = details["role"] == "agent" and (state in self._rows or self._statuses[state] == "succeeded")
                 self._mark(state, "running")
                 row = self._rows.setdefault(state, _Row(time.monotonic()))
                 row.running += 1
@@ -110,12 +125,15 @@ class Progress(logging.Handler):
                     row.failed.discard(details["item"])
                 elif details["role"] != "gather":
                     row.since, row.attempt = time.monotonic(), details["attempt"]
+                if is_again:
+                    return line(("again".ljust(10), "cyan"), state, (f"  attempt {row.attempt}", "dim"))
             elif state in self._rows:
                 self._rows[state].workers += 1
         elif event.type == "attempt.finished" and state in self._rows:
             row = self._rows[state]
             row.workers -= details["role"] == "worker"
             row.running -= details["role"] != "worker"
+            row.took = details["duration"] if details["role"] == "agent" else None
             if details["item"] is not None and details["error"]:
                 row.failed.add(details["item"])
             elif details["item"] is not None:
@@ -129,8 +147,8 @@ class Progress(logging.Handler):
         self._mark(state, status)
         if self._live and len(self._statuses) > _MOST_STATES_LISTED and status != "failed":
             return None
-        notes = [span(time.monotonic() - row.since)] if row else []
-        notes += [count(row.items, "item")] if row and row.items else []
+        notes = [span(time.monotonic() - row.since if row.took is None else row.took)] if row else []
+        notes += [count(row.items, "item")] if row and row.items and not event.details["reason"] else []
         notes += [one_line(event.details["reason"])] if event.details["reason"] else []
         return line(badge(status, 10), state, (f"  {', '.join(notes)}" if notes else "", "dim"))
 
@@ -168,7 +186,7 @@ class Progress(logging.Handler):
             text += line(
                 "  ", (full * filled, "green"), (empty * (_BAR_CELLS - filled), "dim"), f" {row.done:,}/{row.items:,}"
             )
-            text += line((f" {len(row.failed):,} failed" if row.failed else "", "red"))
+            text += line((f" {len(row.failed):,} failing" if row.failed else "", "red"))
         else:
             text += line((f"  attempt {row.attempt}" + ("" if row.running else " failed, to be tried again"), "dim"))
         return text + line((f"  {count(row.workers, 'worker')}" if row.workers else "", "dim"))

@@ -1,6 +1,5 @@
 """What the attempts of one run share: the store, threads, and long-lived clients that each have an owner task."""
 
-import contextvars
 import logging
 from collections.abc import AsyncIterator, Callable, Coroutine, Hashable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -52,7 +51,7 @@ class Services:
     ) -> None:
         self.manifest, self.parameters, self.secrets, self.tasks = manifest, parameters, secrets, tasks
         self.threads = Threads()
-        self._context = contextvars.copy_context()
+        self._context = self.threads.context.copy()
         self.watchdog = Watchdog(self.threads, self.warn)
         self.store_failure: StoreError | None = None
         self._shared: dict[Hashable, _Shared] = {}

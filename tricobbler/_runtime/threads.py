@@ -86,9 +86,9 @@ class Threads:
     def __init__(self) -> None:
         self._loop: Any = anyio.lowlevel.current_token().native_token
         self.asyncio_loop = self._loop if isinstance(self._loop, asyncio.AbstractEventLoop) else None
-        self._context = contextvars.copy_context()
+        self.context = contextvars.copy_context()
         if self.asyncio_loop:  # A callback has no task from which anyio could tell that.
-            self._context.run(declare_async_library, "asyncio")
+            self.context.run(declare_async_library, "asyncio")
         self._loop_thread = threading.get_ident()
         self._pool = DaemonPool()
         self.close = self._pool.close
@@ -104,7 +104,7 @@ class Threads:
         """From any thread, have the loop call `function` soon. After the loop has closed, nothing happens."""
         with suppress(RuntimeError):
             if self.asyncio_loop:
-                self._loop.call_soon_threadsafe(function, *arguments, context=self._context)
+                self._loop.call_soon_threadsafe(function, *arguments, context=self.context)
             else:
                 self._loop.run_sync_soon(function, *arguments)
 

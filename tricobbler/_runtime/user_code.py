@@ -43,7 +43,9 @@ def load_function(reference: str, folder: Path) -> Callable[..., Any]:
     except BaseException as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
         line = f" at {Path(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
-        fix = "install it, or write file.py:name" if isinstance(error, ModuleNotFoundError) else "mend that code"
+        fix = "mend that code"
+        if isinstance(error, ModuleNotFoundError):
+            fix = "install it" + ", or write file.py:name" * (not frames)
         raise CodeNotFound(f"cannot import {quote(place)}{line} ({one_line(str(describe(error)))}); {fix}") from None
     for part in name.split("."):
         if not hasattr(value, part):

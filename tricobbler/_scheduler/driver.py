@@ -125,7 +125,7 @@ class Driver:
             self._owner.append(reset_line(reset))
         if reset.reasons:
             self._services.note(
-                "\n".join(f"state {quote(name)} runs again: {why}" for name, why in reset.reasons.items())
+                "\n".join(f"state {quote(name)} is pending again: {why}" for name, why in reset.reasons.items())
             )
 
     async def _evaluate(self, instruction: m.Evaluate) -> None:
@@ -134,7 +134,9 @@ class Driver:
         inputs = Inputs(self._owner, policy, view.given(history, policy), {})
         feedback = [attrs.asdict(each) for each in instruction.feedback]
         try:
-            found = await services.threads.run(evaluate, policy, inputs, services.parameters, feedback)
+            found = await services.threads.run(
+                evaluate, services.manifest._graph, policy, inputs, services.parameters, feedback
+            )
         except (Exception, SystemExit) as error:
             return self.dispatch(m.Evaluated(name, error=failures.describe(error)))
         if self._ended.is_set():
@@ -179,4 +181,4 @@ class Driver:
         self._ended.set()
         reason = {"reason": end.reason} if end.reason else {}
         self._owner.append({"type": "end", "status": end.status, "time": time.time(), **reason})
-        self._services.note(f"the run ended: {end.status}" + (f", as {end.reason}" if end.reason else ""))
+        self._services.note(f"the run ended: {end.status}" + (f" ({end.reason})" if end.reason else ""))

@@ -9,6 +9,7 @@ import attrs
 from tricobbler._base import limits
 from tricobbler._base.plain import digest, thaw
 from tricobbler._manifest import scope, templates
+from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.failures import failure
 from tricobbler._runtime.inputs import Inputs
@@ -24,7 +25,9 @@ class Evaluation:
     question: str = ""
 
 
-def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: list[Any]) -> Evaluation:
+def evaluate(
+    graph: Graph, policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: list[Any]
+) -> Evaluation:
     """Loads inputs and renders, so call it in a thread."""
     settings = {"feedback": feedback} | scope.settings(policy, parameters)
 
@@ -32,7 +35,7 @@ def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any],
         names = template.names
         return template.render({name: thaw(settings[name]) for name in names if name in settings} | inputs.load(names))
 
-    if policy.when is not None and not _is_true(value_of(templates.expression(policy.when))):
+    if policy.when is not None and not _is_true(graph, policy, value_of(templates.expression(policy.when))):
         return Evaluation(go=False)
     if policy.wait is not None:
         prompt = policy.wait.get("prompt")
@@ -51,11 +54,15 @@ def evaluate(policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any],
     return Evaluation(items=items, keys=keys)
 
 
-def _is_true(value: Any) -> bool:
-    # Any text is true to Python, but whoever wrote one of these words meant the opposite.
-    if isinstance(value, str) and value.strip().lower() in ("false", "no", "n", "off"):
-        fix = "compare it, or make it a boolean with output: json or schema: {type: boolean}"
-        raise failure("exception", "TypeError", f"when got a word for no as text, not a boolean; {fix}", "prompt_issue")
+def _is_true(graph: Graph, policy: StatePolicy, value: Any) -> bool:
+    # Any text is true to Python, but "no" was meant as the opposite, and so may anything that a person answered.
+    if isinstance(value, str) and (word := value.strip().lower()):
+        source = policy.depends_on.get((policy.when or "").strip("{} "))
+        is_answer = source is not None and graph.states[source.state].wait is not None
+        if word in ("false", "no", "n", "off") or (is_answer and word not in ("true", "yes", "y", "on")):
+            fix = "give the wait state schema: {type: boolean}" if is_answer else "have it return a boolean"
+            message = f"when needs true or false, and got text that may mean no; compare the text, or {fix}"
+            raise failure("exception", "TypeError", message, "prompt_issue")
     return bool(value)
 
 
@@ -67,7 +74,7 @@ def _as_list(value: Any) -> Sequence[Any]:
         elif isinstance(value, Mapping):
             what, fix = "a mapping", "name the list inside it, as in plan.files, or use .keys() or .values()"
         elif value is None:
-            what, fix = "None", "write `name or []` for an optional input"
+            what, fix = "None", "check what its state returns, or for an optional input write `name or []`"
         raise failure("exception", "TypeError", f"for_each needs a list, and got {what}; {fix}", "prompt_issue")
     if len(value) > limits.ITEMS:
         message = f"for_each got {len(value):,} items, and the limit is {limits.ITEMS:,}; give each attempt a batch"

@@ -100,7 +100,7 @@ class Run:
             services.note(f"the run {'resumes' if decision else 'starts'} in process {os.getpid()}")
             if decision and decision.unsure:
                 what = f"{listing(decision.unsure)} was interrupted and is not idempotent"
-                first = m.Pause(f"{what}; check what it did, then name it in redo", decision.unsure[0])
+                first = m.Pause(f"{what}; check what it did, then name it in redo (--redo)", decision.unsure[0])
             elif decision:
                 driver.reset(decision.reset)
         history = owner.history

@@ -15,7 +15,7 @@ from tricobbler._agents.function import Agent
 from tricobbler._agents.mcp_tool import McpAgent
 from tricobbler._base.plain import EMPTY, digest
 from tricobbler._base.secrets import Secrets
-from tricobbler._base.text import one_line, quote, suggest
+from tricobbler._base.text import nearest, one_line, quote, suggest
 from tricobbler._manifest import scope, variables
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.policies import StatePolicy
@@ -70,12 +70,17 @@ class Workflow:
         self._given = agents
         self._agents: dict[str, BaseAgent | None] = {}
         self._sendable: set[int] = set()
+        self._not_found: set[str] = set()
         self._equipper = Equipper(manifest, self.parameters, tools, self.secrets, self._problems)
         self.steps = {
             policy.name: self._state(("states", index), policy) for index, policy in enumerate(manifest.states)
         }
         for where, message in variables.unusable(manifest.execution.dask) if self.uses_dask else ():
             self._problems.add(("execution", "dask", *where), message)
+        for name in agents.keys() - self._agents.keys() - manifest.agents.keys():
+            # A misspelt override would let the real agent run in its place.
+            if guess := nearest(name, (manifest.agents.keys() & self._agents.keys()) - agents.keys(), 0.8):
+                self._problems.add(("agents", guess), f"the Scheduler was given {quote(name)}; did you mean {guess!r}?")
         self._problems.raise_any()
 
     @property
@@ -176,7 +181,9 @@ class Workflow:
         try:
             make = _KINDS.get(kind) or partial(Agent, load_function(keys.pop("function"), self.manifest._folder))
         except CodeNotFound as error:
-            self._problems.add(("agents", agent_id, "function"), str(error))
+            if str(error) not in self._not_found:  # One broken file is one problem, however many agents it holds.
+                self._not_found.add(str(error))
+                self._problems.add(("agents", agent_id, "function"), str(error))
             return None
         return make(id=agent_id, **keys)
 
@@ -230,6 +237,8 @@ def as_agents(given: Mapping[str, Any]) -> dict[str, BaseAgent]:
                 seen[id(each)] = each if isinstance(each, BaseAgent) else Agent(each)
             agents[name] = seen[id(each)]._named(name)
         else:
-            problems.add((name,), f"a {type(each).__name__} is no agent; pass the function itself, without calling it")
+            problems.add(
+                (name,), f"this {type(each).__name__} is no agent; pass the function itself, without calling it"
+            )
     problems.raise_any()
     return agents

@@ -82,11 +82,17 @@ def find_run(store: str | os.PathLike[str], run: str | None) -> Path:
     if run is not None and (folder := named_run(store, run)):
         return folder
     runs = list_runs(store)
+    inner = [
+        Path(place, DEFAULT_STORE) for place in (run, store) if place and os.path.isdir(Path(place, DEFAULT_STORE))
+    ]
+    elsewhere = f"did you mean --store {inner[0]}?" if inner else "start one, or give its store with --store DIR"
     if run is not None:
-        fix = suggest(run, (folder.name for folder in runs)) if runs else "name the store that holds it"
+        fix = suggest(run, (folder.name for folder in runs)) if runs and not inner else elsewhere
+        if run.endswith((".yaml", ".yml")):
+            fix = "give a run's id, or nothing for the latest run, and not its manifest"
         raise UsageError(f"there is no run {quote(run)} in {store}; {fix}")
     if not runs:
-        raise UsageError(f"there are no runs in {store}; start one, or name another store")
+        raise UsageError(f"there are no runs in {store}; {elsewhere}")
     return runs[0]
 
 

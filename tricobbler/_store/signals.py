@@ -69,13 +69,13 @@ def write_answer(folder: RunFolder, state: str, value: Any) -> None:
     waits = [name for name, entry in history.outline.items() if "wait" in entry]
     if state not in waits:
         raise UsageError(f"{quote(state)} is not a wait state of this run; {suggest(str(state), waits)}")
-    answered = UsageError(f"{quote(state)} has been answered already; to ask again, resume the run and redo it")
+    answered = UsageError(f"{quote(state)} has been answered already; to ask again, resume with --redo")
     status = history.states[state].status
     if status == "succeeded" or read_answer(folder, state):
         raise answered
     if status in ("failed", "skipped") or is_overdue(folder, state):
         what = "was skipped" if status == "skipped" else "has run out of time"
-        raise UsageError(f"{quote(state)} {what}; to ask again, resume the run and redo it")
+        raise UsageError(f"{quote(state)} {what}; to ask again, resume with --redo")
     try:
         text = json.dumps({"state": state, "value": value, "time": time.time()}, allow_nan=False)
     except (TypeError, ValueError, RecursionError) as error:

@@ -14,6 +14,7 @@ from tricobbler._base import limits
 from tricobbler._base.errors import TricobblerError
 from tricobbler._base.plain import as_text
 from tricobbler._base.text import one_line, quote, suggest
+from tricobbler._base.values import ErrorInfo
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._runtime import calling
 from tricobbler._runtime.attempt import Attempt
@@ -205,8 +206,18 @@ class Toolbox:
         except BaseException as error:
             if anyio.current_effective_deadline() == -math.inf:
                 raise
+            if tool.spec.name not in RESERVED_NAMES:
+                self._report(tool.spec.name, describe(error))
             reply = ToolReply(self._attempt.services.secrets.mask(error_text(error)), True)
         return reply if tool.pages_itself else await self._paged(reply)
+
+    def _report(self, name: str, error: ErrorInfo) -> None:
+        """A model may cover for a tool that is broken, so say so. The message may quote its arguments: not that."""
+        if frames := re.findall(r'^ +File ".*", line \d+.*$', error.traceback, re.MULTILINE):
+            attempt = self._attempt
+            attempt.write_log("\n".join([f"tool {name} raised {error.type}", *frames]), "WARNING")
+            warning = f"the tool {quote(name)} raised {error.type}; the log of {attempt.label} shows where"
+            attempt.services.once((name, error.type), lambda: attempt.services.warn(warning))
 
     async def _paged(self, reply: ToolReply) -> ToolReply:
         if len(reply.text) <= limits.PAGE_CHARACTERS:

@@ -73,8 +73,8 @@ class ChatAgent(BaseAgent):
             _prompts(policy) or policy.description or use.inputs is None or use.inputs or policy.parameters.get("args")
         ):
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
-        if not policy.resources:  # Only a tool could read a parameter that no template names.
-            mistakes += use.unread_parameters(names, policy.parameters)
+        # A tool could read a parameter that no template names, so with tools only the likely slips are refused.
+        mistakes += use.unread_parameters(names, None if policy.resources else policy.parameters)
         computes = [
             variables.expand(definition["model"]),
             *map(definition.get, ("params", "extra_body", "tool_choice")),

@@ -1,0 +1,52 @@
+"""Run folders of every released format open and resume, whole. The fixtures must never be edited or made again."""
+
+import shutil
+
+import pytest
+
+from tricobbler import AgentContext, Scheduler
+from tricobbler._report import render
+from tricobbler.testing import ScriptedChat
+
+from .support import ROOT, cli
+
+FIXTURES = ROOT / "tests/fixtures"
+RESULTS = {
+    "listed": ["one", "two", "three"],
+    "draft": "draft 1",
+    "check": "draft 1",
+    "fallback": "fallback?",
+    "承認": True,
+    "shout": ["ONE?", "TWO?", "THREE?"],
+    "boss": "both done",
+}
+
+
+@pytest.fixture(autouse=True)
+def _copy(monkeypatch):
+    shutil.copytree(FIXTURES / "format-1", ".", dirs_exist_ok=True)
+    monkeypatch.setenv("FIXTURE_URL", "http://127.0.0.1:1/v1")
+
+
+def test_the_finished_run_opens_and_nothing_in_it_runs_again():
+    run = AgentContext.open("runs/finished")
+    assert (run.status, run.usage.total_tokens, run.states["broken"].error.type) == ("succeeded", 30, "CommandFailed")
+    assert run.get_attachment_by_state("last")["result"] == RESULTS
+    assert "both done" in render(run)
+    scheduler = Scheduler("workflow.yaml", store="runs", run_id="finished")
+    assert scheduler.explain_resume() == {}
+    assert dict(scheduler.resume().results) == RESULTS | {"last": RESULTS}
+    assert scheduler.resume(redo=["listed"], until="shout").states["shout"].attempts == 3
+
+
+def test_the_crashed_run_goes_on_from_the_middle_of_its_barrier(monkeypatch):
+    run = AgentContext.open("runs/crashed")
+    before = len(run.list_attachments())
+    assert run.status == "crashed"
+    assert run.get_runtime_log(run.list_incomplete()[-1])[-1].endswith("working on b")
+    with ScriptedChat(["both done"]) as chat:
+        monkeypatch.setenv("FIXTURE_URL", chat.base_url)
+        cli("resume", "runs/crashed")
+    assert [message["role"] for message in chat.requests[0]["messages"]] == ["user", "assistant", "tool", "tool"]
+    assert [each["agent_id"] for each in run.list_attachments()[before:]] == ["boss", "worker", "last"]
+    assert run.get_attachment_by_state("last")["result"] == RESULTS
