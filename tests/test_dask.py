@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -178,16 +178,13 @@ def test_what_cannot_work_on_dask_is_refused(run):
 
 
 def test_without_an_address_a_local_cluster_comes_and_goes(run):
-    def family():
-        return [
-            (member.pid, member.net_connections("tcp"))
-            for member in set(psutil.Process().children(recursive=True)) - before
-        ]
-
     def look():
-        return [
-            (pid, [each.laddr.ip for each in connections if each.status == "LISTEN"]) for pid, connections in family()
-        ]
+        listening = []
+        for member in set(psutil.Process().children(recursive=True)) - before:
+            with suppress(psutil.NoSuchProcess):  # The first attempt's keeper may be on its way out.
+                found = member.net_connections("tcp")
+                listening.append((member.pid, [each.laddr.ip for each in found if each.status == "LISTEN"]))
+        return listening
 
     before = set(psutil.Process().children(recursive=True))
     result = run([{"name": "a", "isolation": "dask"}, {"name": "look", "priority": 1}], {"a": lambda: 42, "look": look})

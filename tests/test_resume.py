@@ -346,9 +346,11 @@ def test_what_is_synced(run, monkeypatch, fsync, seconds, expected):
     assert not expected or (result.run_dir / "journal.jsonl").stat().st_ino in synced
 
 
-@settings(max_examples=60)
-@given(workflows(waits=False), st.integers(0, 40), st.sets(st.integers(0, 6), max_size=2))
-def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(manifest, stop_after, failing):
+@settings(max_examples=120)
+@given(workflows(waits=False), st.integers(0, 40), st.sets(st.integers(0, 6), max_size=2), st.booleans())
+def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(
+    manifest, stop_after, failing, names_failures
+):
     shutil.rmtree(".tricobbler", ignore_errors=True)
     is_mended, seen = True, Counter()
 
@@ -371,7 +373,9 @@ def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(man
     first = scheduler.start()
     assert first.summary() == scheduler.context.summary()
     is_mended, stop_after = True, -1
-    result = scheduler.resume(redo=[name for name, state in first.states.items() if state.status == "failed"])
+    # A handled failure stands unless it is redone. The others are tried again either way.
+    failed = [name for name, state in first.states.items() if state.status == "failed"]
+    result = scheduler.resume(redo=[name for name in failed if names_failures or manifest._graph.handler_of(name)])
     assert result.status == "succeeded"
     assert scheduler.explain_resume() == {}
     if not any(state.final for state in manifest.states):  # What ran while a final state had failed is kept.

@@ -79,7 +79,7 @@ class McpAgent(BaseAgent):
                 message = f"the tool {quote(self._definition['tool'])} takes no {quote(name)}; {suggest(name, names)}"
                 raise failure("exception", "MCPError", message, "fatal", retryable=False)
         from_run = (name for name in unfilled if name in attempt.services.parameters)
-        return arguments | {name: attempt.ask("parameter", name)[0] for name in from_run}
+        return arguments | {name: attempt.runtime.get_parameter(name) for name in from_run}
 
 
 def _render(value: Any, values: Mapping[str, Any]) -> Any:

@@ -121,7 +121,7 @@ class Plan:
         elif self._on_error == "halt" and (halting := self._halting()):
             self._end("failed", f"halted because {listing(halting)} failed")
         elif self._questions.open and self._has_polled:
-            self._end("waiting", f"waiting for an answer to {listing(self._questions.open)}")
+            self._end("waiting", f"waiting for an answer to {listing(sorted(self._questions.open))}")
         elif self._questions.open:
             self._questions.poll()
         else:
@@ -129,7 +129,7 @@ class Plan:
         return False
 
     def _halting(self) -> list[str]:
-        return [name for name in self._unhandled if self._nodes[name].group <= self._group]
+        return sorted(name for name in self._unhandled if self._nodes[name].group <= self._group)
 
     # Groups and turns
 

@@ -1,15 +1,14 @@
-"""`Attempt`: runs one agent call under its deadline, and answers its runtime's requests."""
+"""`Attempt`: runs one agent call under its deadline, and puts on record what it does."""
 
-import concurrent.futures
 import math
-from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
 import anyio
 import attrs
 
-from tricobbler._base.errors import AccessDenied, UsageError
+from tricobbler._base.errors import AccessDenied
 from tricobbler._base.plain import digest, thaw
 from tricobbler._base.records import AttemptRecord, AttemptStatus
 from tricobbler._base.text import quote, span
@@ -19,12 +18,14 @@ from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.deadline import Deadline
 from tricobbler._runtime.failures import AttemptFailed, BudgetSpent, describe, only_leaf
 from tricobbler._runtime.inputs import Inputs
-from tricobbler._runtime.runtime import AgentRuntime, Brief, ask_in_thread
+from tricobbler._runtime.link import LocalLink
+from tricobbler._runtime.runtime import AgentRuntime, Brief
 from tricobbler._runtime.services import Services
 from tricobbler._runtime.tool_server import ToolSource
 from tricobbler._runtime.view import AccessView
 from tricobbler._runtime.work import Outcome, Work
 from tricobbler._store import logs
+from tricobbler._store.history import History
 
 
 class Step(Protocol):
@@ -94,23 +95,13 @@ class Attempt:
     @cached_property
     def brief(self) -> Brief:
         """The facts that its runtime shows."""
-        record, history = self.record, self.services.owner.history
-        state, part = history.states[record.state], record.part
-        stem, _, repeat = part.rpartition("#")
-        for earlier in range(int(repeat) - 1, -1, -1) if record.role == "worker" and state.parts else ():
-            # Spawning failed work again is a retry. Spawning work that succeeded again is new work.
-            if not getattr(state.parts and state.parts.finished.get(f"{stem}#{earlier}"), "error", None):
-                break
-            part = f"{stem}#{earlier}"
-        inputs = {name: history.states[history.attempts[key].state].generation for name, key in record.inputs.items()}
-        work = [record.state, part, state.generation, inputs]
-        work += [record.fingerprint.get("arguments"), [each.message for each in self.feedback]]
-        return Brief(record.execution_id, record.attempt, self.policy, self.feedback, digest([history.nonce, *work]))
+        key = _idempotency_key(self.services.owner.history, self.record, self.feedback)
+        return Brief(self.record.execution_id, self.record.attempt, self.policy, self.feedback, key)
 
     @property
     def runtime(self) -> AgentRuntime:
         """What the agent is handed."""
-        return AgentRuntime(self.brief, self)
+        return AgentRuntime(self.brief, LocalLink(self))
 
     @cached_property
     def view(self) -> AccessView:
@@ -200,8 +191,6 @@ class Attempt:
         if not self.is_over and (new := [name for name in states if name not in self.record.missed]):
             self.append("missed", states=new)
 
-    # The `Link` of a runtime in this process.
-
     def write_log(self, message: str, level: str = "INFO") -> None:
         """Add to the attempt's log, from any thread."""
         self.services.record(self.log.write, message, level)
@@ -209,49 +198,6 @@ class Attempt:
     def is_cancelled(self) -> bool:
         """Whether the agent should stop."""
         return self.deadline.was_cancelled or self.deadline.is_overrun
-
-    def ask(self, request: str, *arguments: Any) -> Any:
-        """Answer a request, blocking the calling thread if it needs the loop."""
-        if request in _IMMEDIATE:
-            return _IMMEDIATE[request](self, *arguments)
-        if self.services.threads.on_loop:
-            raise UsageError("spawn_sync would block the event loop; in an async def, use await runtime.spawn(...)")
-        answer: concurrent.futures.Future[Any] = concurrent.futures.Future()
-        self.services.threads.post(self._ask_aside, answer, request, arguments)
-        return answer.result()
-
-    def _ask_aside(self, answer: "concurrent.futures.Future[Any]", request: str, arguments: tuple[Any, ...]) -> None:
-        async def work() -> None:
-            try:
-                answer.set_result(await self.ask_async(request, *arguments))
-            except Exception as error:
-                answer.set_exception(error)
-            finally:
-                refuse()
-
-        def refuse() -> None:
-            if not answer.done():
-                answer.set_exception(UsageError(f"the attempt {self.record.execution_id} is over"))
-
-        if not self.start_aside(work):
-            refuse()
-
-    async def ask_async(self, request: str, *arguments: Any) -> Any:
-        """Answer a request that needs the loop."""
-        if not self.services.threads.on_loop:
-            return await ask_in_thread(self, request, *arguments)
-        if self.is_over:
-            raise UsageError(f"the attempt {self.record.execution_id} is over")
-        if request == "list_tools":
-            return await self.tools.list_tools()
-        if request == "call_tool":
-            return await self.tools.call_tool(*arguments)
-        if self.spawner is None:
-            fix = (
-                "only its supervisor can" if self.record.role == "worker" else "give the state workers: {agents: [...]}"
-            )
-            raise UsageError(f"{self.label} cannot spawn workers; {fix}")
-        return await self.spawner.spawn(*arguments)
 
     def start_aside(self, work: Callable[[], Awaitable[None]]) -> bool:
         """Start a task that is cancelled when the attempt ends. False if it has ended already."""
@@ -267,28 +213,20 @@ class Attempt:
             self.services.start_task(run)
         return not self.is_over
 
-    def _parameter(self, key: str) -> tuple[Any, ...]:
-        found = lookup_parameter(self.policy, self.services.parameters, key)
-        self.parameters_read[str(key)] = digest(found)
-        return tuple(map(thaw, found))
 
-
-def lookup_parameter(policy: StatePolicy, run_parameters: Mapping[str, Any], key: str) -> tuple[Any, ...]:
-    """The parameter's value in a tuple, or an empty tuple."""
-    known = scope.settings(policy, run_parameters)
-    return (known[key],) if key in known else ()
-
-
-_IMMEDIATE: dict[str, Callable[..., Any]] = {
-    "agent": lambda attempt: attempt.step.agent,
-    "inputs": lambda attempt: attempt.inputs.load(),
-    "logs": lambda attempt: logs.read_lines(attempt.log.path),
-    "parameter": Attempt._parameter,
-    "cancelled": Attempt.is_cancelled,
-    "view": lambda attempt, method, arguments, keywords: getattr(attempt.view, method)(*arguments, **keywords),
-    "run_id": lambda attempt: attempt.view.run_id,
-}
-IMMEDIATE_REQUESTS = _IMMEDIATE.keys()
+def _idempotency_key(history: History, record: AttemptRecord, feedback: Sequence[Feedback]) -> str:
+    state, part = history.states[record.state], record.part
+    if record.role == "worker" and state.parts:
+        # Spawning failed work again is a retry. Spawning work that succeeded again is new work.
+        stem, _, repeat = part.rpartition("#")
+        for earlier in (f"{stem}#{number}" for number in reversed(range(int(repeat)))):
+            if earlier not in state.parts.finished or state.parts.finished[earlier].error is None:
+                break
+            part = earlier
+    # Generations and not execution ids, so that an input which was only lost and made again changes nothing.
+    inputs = {name: history.states[history.attempts[key].state].generation for name, key in record.inputs.items()}
+    work = [record.state, part, state.generation, inputs, record.fingerprint.get("arguments")]
+    return digest([history.nonce, *work, [each.message for each in feedback]])
 
 
 def _ending_for(raised: BaseException) -> Ending:

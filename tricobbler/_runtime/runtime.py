@@ -30,17 +30,15 @@ class Brief:
 
 
 class Link(Protocol):
-    """The way from a runtime to its attempt: the attempt itself, or a pipe to it."""
+    """The way from a runtime to its attempt: direct, or through a pipe."""
 
     @property
     def view(self) -> RunReader: ...
 
     def write_log(self, message: str, level: str) -> None: ...
 
-    def is_cancelled(self) -> bool: ...
-
     def ask(self, request: str, *arguments: Any) -> Any:
-        """Carry out one of `Attempt`'s requests, blocking until it is answered."""
+        """Carry out one of the requests in link.py, blocking until it is answered."""
 
     async def ask_async(self, request: str, *arguments: Any) -> Any:
         """The same without blocking, on any event loop."""
@@ -128,7 +126,7 @@ class AgentRuntime:
     @property
     def cancelled(self) -> bool:
         """Whether the attempt is past its deadline or was cancelled. A long `def` should check this and return."""
-        return self._link.is_cancelled()
+        return bool(self._link.ask("cancelled"))
 
     @property
     def idempotency_key(self) -> str:

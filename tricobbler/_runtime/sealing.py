@@ -16,12 +16,18 @@ from tricobbler._base.text import shorten, span
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._runtime import failures
 from tricobbler._runtime.attempt import Attempt, Ending
+from tricobbler._runtime.services import Services
 from tricobbler._store import attachments, layout
 from tricobbler._store.journal import Line
 
 _DESCRIPTION_CHARACTERS = 500
 _SECONDS_WORTH_SYNCING = 1.0
 _Staged = tuple[str, Line, bytes]
+
+
+def is_worth_syncing(services: Services, seconds: float) -> bool:
+    """Whether work that took this long is synced to disk. A sync costs many times what the write does."""
+    return seconds > _SECONDS_WORTH_SYNCING or services.manifest.execution.fsync == "always"
 
 
 async def commit(
@@ -41,8 +47,7 @@ async def commit(
         attempt.log.write("\n".join(filter(None, lines)), "ERROR")
     path, finish, line = staged or _stage_small(attempt, ending)
     services.owner.commit(path, attempt.log, finish, line)
-    is_worth_syncing = attempt.deadline.elapsed > _SECONDS_WORTH_SYNCING or not attempt.policy.idempotent
-    if is_worth_syncing or services.manifest.execution.fsync == "always":
+    if is_worth_syncing(services, attempt.deadline.elapsed) or not attempt.policy.idempotent:
         await services.threads.run(services.owner.sync, [attempt.record])
     ending.result = None
     return ending

@@ -7,7 +7,7 @@ from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord, StateRecord
 from tricobbler._base.text import quote, suggest
 from tricobbler._plan import resume
-from tricobbler._runtime.attempt import lookup_parameter
+from tricobbler._runtime.link import lookup_parameter
 from tricobbler._scheduler.workflow import Step, Workflow
 from tricobbler._store.folder import RunFolder
 
@@ -39,11 +39,9 @@ def decide(workflow: Workflow, folder: RunFolder, redo: Collection[str], keep_fi
             damaged.add(name)
         if why := _state_change(workflow, step, state):
             changed[name] = why
-        workers = (each for each in state.attempts[state.reset_at :] if each.role == "worker" and each.error)
-        if not keep_finished and (
-            why := next(filter(None, (_part_change(workflow, step, each) for each in workers)), None)
-        ):
-            changed.setdefault(name, why)
+        for record in state.attempts[state.reset_at :] if step.policy.workers and not keep_finished else ():
+            if record.parent and record.error and (why := _part_change(workflow, step, record)):
+                changed.setdefault(name, why)  # A worker that failed may have been mended.
         for key, part in state.parts.finished.items() if state.parts else ():
             record = history.attempts[part.execution_id or ""]
             if not folder.is_intact(record):

@@ -182,7 +182,7 @@ class Toolbox:
             answer(index, await self._reply(tool, calls[index][1]))
 
         async def run_batch() -> None:
-            outcomes = await self._attempt.ask_async("spawn", [spawn_tool.work(calls[index][1]) for index in spawns])
+            outcomes = await self._attempt.runtime.spawn([spawn_tool.work(calls[index][1]) for index in spawns])
             for index, outcome in zip(spawns, outcomes):
                 answer(index, await self._paged(spawn_tool.reply(outcome)))
 

@@ -69,9 +69,6 @@ class _Pipe:
     def write_log(self, message: str, level: str) -> None:
         self.send(LOG, pickle.dumps((message, level)))
 
-    def is_cancelled(self) -> bool:
-        return bool(self.ask("cancelled"))
-
     def ask(self, request: str, *arguments: Any) -> Any:
         tag = next(self._tags)
         answer = self._waiting[tag] = queue.SimpleQueue()

@@ -13,8 +13,9 @@ import cloudpickle
 from tricobbler._base.errors import TricobblerError
 from tricobbler._manifest.policies import Isolation
 from tricobbler._runtime import failures
-from tricobbler._runtime.attempt import IMMEDIATE_REQUESTS, Attempt
+from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.calling import Function
+from tricobbler._runtime.link import IMMEDIATE, LocalLink
 from tricobbler._runtime.processes import frames, python_child
 from tricobbler._runtime.processes.child import Child, OutputLog, crash, start_child
 from tricobbler._runtime.processes.modules import OwnModules
@@ -98,10 +99,10 @@ class _Session:
             request, arguments = await in_thread(pickle.loads, payload)
             if request == "module":
                 value = await in_thread(self.modules.source, *arguments)
-            elif request in IMMEDIATE_REQUESTS:
-                value = await in_thread(self._attempt.ask, request, *arguments)
+            elif request in IMMEDIATE:
+                value = await in_thread(LocalLink(self._attempt).ask, request, *arguments)
             else:
-                value = await self._attempt.ask_async(request, *arguments)
+                value = await LocalLink(self._attempt).ask_async(request, *arguments)
             answer = await in_thread(pack, (value, None))
         except Exception as error:
             travels = isinstance(error, TricobblerError) or type(error) in (TypeError, ValueError)
