@@ -1,12 +1,20 @@
 """What a case measures and checks itself with."""
 
+import re
 import reprlib
 import resource
 import signal
-import sys
 import time
+from pathlib import Path
 
 from harness.profiling import Profiler
+
+
+def _peak_bytes() -> int:
+    # On Linux ru_maxrss starts at the size of the process that forked this one.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 class Clock:
@@ -27,8 +35,7 @@ class Clock:
         if self._profile:
             self._profile.disable()
         signal.alarm(0)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        self.figures = {"seconds": seconds, "CPU seconds": cpu, "peak MB": peak / 1e6}
+        self.figures = {"seconds": seconds, "CPU seconds": cpu, "peak MB": _peak_bytes() / 1e6}
 
     def __enter__(self) -> None:
         self.start()

@@ -17,9 +17,9 @@ from tricobbler._manifest.structure import conform, shape
 from tricobbler._scheduler import events
 from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.events import Event
+from tricobbler._scheduler.given import as_agents, by_name
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
-from tricobbler._scheduler.workflow import Workflow, as_agents, by_name
 from tricobbler._store import layout, lease
 from tricobbler._store.context import AgentContext
 from tricobbler._store.folder import RunFolder
@@ -27,6 +27,7 @@ from tricobbler._store.owner import Owner
 
 if TYPE_CHECKING:  # The engine is imported when something runs. It is a fifth of the package's import time.
     from tricobbler._scheduler.run import Run
+    from tricobbler._scheduler.workflow import Workflow
 
 AgentLike = BaseAgent | Callable[..., Any]
 HandlerT = TypeVar("HandlerT", bound=Callable[[Event], Any])
@@ -144,7 +145,9 @@ class Scheduler:
         finally:
             del self._active["run"]
 
-    def _workflow(self, remembered: Mapping[str, Any], secrets: Secrets) -> Workflow:
+    def _workflow(self, remembered: Mapping[str, Any], secrets: Secrets) -> "Workflow":
+        from tricobbler._scheduler.workflow import Workflow
+
         if self._follows_file:
             self._manifest = self._manifest._reread()
         declared = self._manifest.master.parameters

@@ -2,7 +2,7 @@
 
 import importlib
 import importlib.util
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -210,35 +210,3 @@ class Workflow:
                 name = getattr(function.callable, "__name__", agent.id)
                 what = f"the function {quote(name)} cannot be sent to another process ({one_line(str(error))})"
                 self._problems.add(where, f"{what}; create such objects inside the function")
-
-
-def by_name(functions: Mapping[str, Any] | Iterable[Any] | None, what: str) -> dict[str, Any]:
-    """The Scheduler's `agents` or `tools`, given as a mapping or a list."""
-    if functions is None or isinstance(functions, Mapping):
-        return dict(functions or {})
-    named: dict[str, Any] = {}
-    for each in [functions] if callable(functions) or isinstance(functions, BaseAgent) else functions:
-        name = each.id if isinstance(each, BaseAgent) else getattr(getattr(each, "func", each), "__name__", None)
-        if not name or name == "<lambda>" or name in named:
-            why = f"two {what}s are named {name!r}" if name in named else f"one {what} in the list has no name"
-            problems = Problems(subject=f"{what}s")
-            problems.add((), f"{why}; pass a mapping of names to {what}s")
-            problems.raise_any()
-        named[str(name)] = each
-    return named
-
-
-def as_agents(given: Mapping[str, Any]) -> dict[str, BaseAgent]:
-    """Functions and agents by id, as agents."""
-    agents, seen, problems = {}, {}, Problems(subject="agents")
-    for name, each in given.items():
-        if isinstance(each, BaseAgent) or callable(each):
-            if id(each) not in seen:
-                seen[id(each)] = each if isinstance(each, BaseAgent) else Agent(each)
-            agents[name] = seen[id(each)]._named(name)
-        else:
-            problems.add(
-                (name,), f"this {type(each).__name__} is no agent; pass the function itself, without calling it"
-            )
-    problems.raise_any()
-    return agents

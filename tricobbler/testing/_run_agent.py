@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from tricobbler._manifest.manifest import Manifest
+from tricobbler._scheduler.given import by_name
 from tricobbler._scheduler.scheduler import AgentLike, Scheduler
-from tricobbler._scheduler.workflow import by_name
 
 _STATE = "(under test)"
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 from tricobbler._agents.base import BaseAgent, Mistake, Task, Use
-from tricobbler._agents.chat.conversation import Conversation
 from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.transcript import Opening
 from tricobbler._base.plain import as_text, digest
@@ -63,7 +62,8 @@ class ChatAgent(BaseAgent):
             )
         elif not variables.is_header_value(key):
             yield ("api_key_env",), f"{endpoint.key_variable} has characters that no key has; set it again"
-        importlib.import_module("openai")  # Now, as half a second on the loop would count against deadlines.
+        for module in ("openai", "tricobbler._agents.chat.conversation"):
+            importlib.import_module(module)  # Now, as half a second on the loop would count against deadlines.
 
     def _prepare(self, use: Use) -> Task:
         policy, definition = use.policy, self._definition
@@ -89,6 +89,8 @@ class ChatAgent(BaseAgent):
         return Task(self._run, fingerprint, names, mistakes)
 
     async def _run(self, attempt: Attempt) -> Any:
+        from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
+
         if attempt.inputs.names or any("{" in text for text in _prompts(attempt.policy).values()):
             opening = await attempt.services.threads.run(self._opening, attempt)
         else:
