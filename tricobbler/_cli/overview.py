@@ -1,6 +1,9 @@
 """How a run stands and what to type next. `status` and the end of `run` and `resume` all show this."""
 
 import re
+import shutil
+import sys
+import textwrap
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
@@ -25,6 +28,11 @@ _MOST_DETAILED = 10
 def local_time(seconds: float) -> str:
     """A moment, for people."""
     return datetime.fromtimestamp(seconds).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def _wrapped(text: str) -> str:
+    """Broken between words for a person, and left on one line for grep."""
+    return textwrap.fill(text, max(shutil.get_terminal_size().columns - 3, 20)) if sys.stdout.isatty() else text
 
 
 class Overview:
@@ -177,7 +185,7 @@ class Overview:
             )
             if state.status == "waiting" and not signals.is_open(self.context._folder, name):
                 print("  It has its answer, or has run out of time.")
-            elif text := self.question(name) or (state.error and one_line(str(state.error), 600)):
+            elif text := self.question(name) or (state.error and _wrapped(one_line(str(state.error), 600))):
                 print("  " + text.strip().replace("\n", "\n  "))
             if schema := signals.is_open(self.context._folder, name) and self.history.outline[name]["wait"].get(
                 "schema"
