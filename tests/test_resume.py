@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from collections import Counter
 from pathlib import Path
 
@@ -516,3 +517,14 @@ def test_a_copy_of_the_manifest_with_masked_secrets_is_not_run():
     agent = {"type": "command", "command": ["false"], "env": {"API_TOKEN": "written-in-the-file"}}
     Scheduler(workflow(["a"], defined={"a": agent}), run_id="run").start()
     assert "pass --manifest" in cli("resume", code=2).stderr
+
+
+@pytest.mark.anyio
+async def test_resume_async_runs_on_the_callers_loop():
+    async def flaky(runtime):
+        return threading.get_ident() if runtime.attempt else fail()
+
+    scheduler = Scheduler(workflow(["done", "flaky"]), {"done": int, "flaky": flaky})
+    assert (await scheduler.start_async()).status == "partial"
+    result = await scheduler.resume_async()
+    assert (reran(result), result.results["flaky"]) == (["flaky"], threading.get_ident())
