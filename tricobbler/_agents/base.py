@@ -95,7 +95,7 @@ class BaseAgent(abc.ABC):
         named.id = id
         return named
 
-    def _check(self, manifest: Manifest) -> Iterator[Mistake]:
+    def _check(self) -> Iterator[Mistake]:
         """What is missing in this environment, whichever state uses the agent. Each is placed inside its definition."""
         return variables.unusable(self._definition)
 

@@ -50,7 +50,7 @@ class Agent(BaseAgent):
         self._function = Function.of(fn)
         self._source = source_digest(fn)
 
-    def _check(self, manifest: object) -> Iterator[Mistake]:
+    def _check(self) -> Iterator[Mistake]:
         if inspect.isgeneratorfunction(self.fn) or inspect.isasyncgenfunction(self.fn):
             yield (), f"the function of agent {quote(self.id)} yields, so it would never run; return a list instead"
 

@@ -9,6 +9,9 @@ from itertools import islice
 # Control codes, direction overrides and lone surrogates: each can move, hide or break what a terminal shows.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_COMPARED = 2000
+BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+YES_OR_NO = BOOLEANS | {"y": True, "n": False}
+"""What a person may type. In a manifest, `y` and `n` are ordinary names."""
 
 
 def printable(text: str) -> str:

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from tricobbler._base.errors import ManifestError, StoreError, TricobblerError, UsageError
 from tricobbler._base.plain import as_json_data, thaw
-from tricobbler._base.text import count, printable, quote, suggest
+from tricobbler._base.text import YES_OR_NO, count, printable, quote, suggest
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
@@ -24,7 +24,7 @@ from tricobbler._store import layout
 from tricobbler._store.context import AgentContext
 
 INTERRUPTED = 130
-FLAGS = dict.fromkeys(("true", "yes", "y", "on", "1"), True) | dict.fromkeys(("false", "no", "n", "off", "0"), False)
+FLAGS = YES_OR_NO | {"1": True, "0": False}
 DEFAULT_MANIFEST = "workflow.yaml"
 
 manifest_argument = click.argument("manifest", default=DEFAULT_MANIFEST)

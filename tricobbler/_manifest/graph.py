@@ -69,6 +69,10 @@ class Graph:
             return self.group_of[first] < self.group_of[second]
         return first in self.ancestors_in_group(second)
 
+    def sources(self, name: str) -> tuple[str, ...]:
+        """The states whose outcomes `name` is given: its dependencies, and those that it handles."""
+        return (*self.needs[name], *self.handles.get(name, ()))
+
     def handler_of(self, name: str) -> str | None:
         """The state that takes over when `name` fails."""
         return None if name in self.repairs else self.states[name].on_failure

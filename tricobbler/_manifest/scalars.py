@@ -7,9 +7,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from tricobbler._base.text import listing, nearest, quote
+from tricobbler._base.text import BOOLEANS, listing, nearest, quote
 
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _UNITS = {"ms": 0.001, "s": 1, "": 1, "m": 60, "h": 3600, "d": 86400}
 _NUMBER = r"[-+]?(?:[0-9]{1,18}\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?"
 _DURATION = re.compile(rf"({_NUMBER}) ?(ms|s|m|h|d|)")
@@ -30,7 +29,7 @@ def _text(value: Any) -> str:
 
 
 def _boolean(value: Any) -> bool:
-    return value if isinstance(value, bool) else _BOOLEANS[_text(value).strip().lower()]
+    return value if isinstance(value, bool) else BOOLEANS[_text(value).strip().lower()]
 
 
 def _number(value: Any) -> float:

@@ -1,9 +1,12 @@
 """The names that a state's templates and arguments can use."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any
 
-from tricobbler._base.plain import EMPTY
+import attrs
+
+from tricobbler._base.plain import EMPTY, thaw
+from tricobbler._base.values import Feedback
 from tricobbler._manifest import templates
 from tricobbler._manifest.policies import Dependency, StatePolicy
 from tricobbler._manifest.problems import Where
@@ -17,6 +20,14 @@ def granted(state: StatePolicy) -> Mapping[str, Dependency]:
 def settings(state: StatePolicy, run_parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The state's plain values by name: its `args` over its other parameters over the run's."""
     return {**run_parameters, **state.parameters, **state.parameters.get("args", EMPTY)}
+
+
+def plain_values(
+    state: StatePolicy, run_parameters: Mapping[str, Any], feedback: Iterable[Feedback], wanted: Iterable[str]
+) -> dict[str, Any]:
+    """Copies of what these names mean in a template, where they mean a setting or the feedback."""
+    known = {"feedback": [attrs.asdict(each) for each in feedback]} | settings(state, run_parameters)
+    return {name: thaw(known[name]) for name in wanted if name in known}
 
 
 def names(state: StatePolicy, run_parameters: Mapping[str, Any]) -> list[str]:

@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Any
 
 from tricobbler._base import limits
-from tricobbler._base.text import listing, one_line, quote, suggest
+from tricobbler._base.text import BOOLEANS, listing, one_line, quote, suggest
 
-_WORDS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
+_WORDS = {word: str(flag).lower() for word, flag in BOOLEANS.items() if word not in ("true", "false")}
 
 
 class TemplateError(ValueError):

@@ -59,8 +59,7 @@ class Reruns:
         for name, reason in reasons.items():
             node = self._nodes[name]
             if node.parts:
-                inputs = (*self._graph.needs[name], *self._graph.handles.get(name, ()))
-                stale = stale_parts(node.parts, inputs, lambda other, _: other in replaced)
+                stale = stale_parts(node.parts, self._graph.sources(name), lambda other, _: other in replaced)
                 dropped[name] = list(node.parts.finished) if name in afresh else stale
                 node.parts.drop(dropped[name])
                 node.parts.release_all()

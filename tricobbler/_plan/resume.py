@@ -100,7 +100,7 @@ def _new_work(
                 yield name, findings.changed[name]
         elif state.begun_at:
             # A crash came between that result and its reset, or this state was out of the manifest at the time.
-            sources = (*graph.needs[name], *graph.handles.get(name, ()), *sorted(state.read))
+            sources = _rests_on(graph, state)
             if newer := [other for other in sources if other in states and states[other].changed_at > state.begun_at]:
                 yield name, f"{quote(newer[0])} has run again since"
 
@@ -132,10 +132,13 @@ def _stands(graph: Graph, states: States, state: StateRecord) -> bool:
     return state.status == "succeeded" or (state.status == "skipped" and state.cause != "answer")
 
 
+def _rests_on(graph: Graph, state: StateRecord) -> tuple[str, ...]:
+    return (*graph.sources(state.name), *sorted(state.read))
+
+
 def _if_needed(graph: Graph, state: StateRecord, behind: Collection[str]) -> str:
-    sources = (*graph.needs[state.name], *graph.handles.get(state.name, ()), *sorted(state.read))
-    source = next((quote(other) for other in sources if other in behind), "its handler")
-    return f"only if {source} runs again and succeeds"
+    source = next(other for other in _rests_on(graph, state) if other in behind)
+    return f"only if {quote(source)} runs again and succeeds"
 
 
 def _stale_parts(graph: Graph, states: States, name: str, superseded: Collection[str]) -> list[str]:

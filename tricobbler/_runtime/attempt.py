@@ -9,7 +9,7 @@ import anyio
 import attrs
 
 from tricobbler._base.errors import AccessDenied
-from tricobbler._base.plain import digest, thaw
+from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord, AttemptStatus
 from tricobbler._base.text import quote, span
 from tricobbler._base.values import ErrorInfo, Feedback
@@ -153,9 +153,7 @@ class Attempt:
 
     def settings(self, names: Collection[str]) -> dict[str, Any]:
         """Copies of the state's plain values, and its feedback, for those `names` that mean them."""
-        known = scope.settings(self.policy, self.services.parameters)
-        known.setdefault("feedback", [attrs.asdict(each) for each in self.feedback])
-        return {name: thaw(known[name]) for name in names if name in known}
+        return scope.plain_values(self.policy, self.services.parameters, self.feedback, names)
 
     async def template_values(self, names: Collection[str]) -> dict[str, Any]:
         """What these names mean in a template."""

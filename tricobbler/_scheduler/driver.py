@@ -132,10 +132,9 @@ class Driver:
         name = instruction.state
         services, policy, history = self._services, self._workflow.steps[name].policy, self._owner.history
         inputs = Inputs(self._owner, policy, view.given(history, policy), {})
-        feedback = [attrs.asdict(each) for each in instruction.feedback]
         try:
             found = await services.threads.run(
-                evaluate, services.manifest._graph, policy, inputs, services.parameters, feedback
+                evaluate, services.manifest._graph, policy, inputs, services.parameters, instruction.feedback
             )
         except (Exception, SystemExit) as error:
             return self.dispatch(m.Evaluated(name, error=failures.describe(error)))

@@ -8,6 +8,8 @@ import attrs
 
 from tricobbler._base import limits
 from tricobbler._base.plain import digest, thaw
+from tricobbler._base.text import YES_OR_NO
+from tricobbler._base.values import Feedback
 from tricobbler._manifest import scope, templates
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import StatePolicy
@@ -26,14 +28,13 @@ class Evaluation:
 
 
 def evaluate(
-    graph: Graph, policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: list[Any]
+    graph: Graph, policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: Sequence[Feedback]
 ) -> Evaluation:
     """Loads inputs and renders, so call it in a thread."""
-    settings = {"feedback": feedback} | scope.settings(policy, parameters)
 
     def value_of(template: templates.Template) -> Any:
         names = template.names
-        return template.render({name: thaw(settings[name]) for name in names if name in settings} | inputs.load(names))
+        return template.render(scope.plain_values(policy, parameters, feedback, names) | inputs.load(names))
 
     if policy.when is not None and not _is_true(graph, policy, value_of(templates.expression(policy.when))):
         return Evaluation(go=False)
@@ -59,7 +60,7 @@ def _is_true(graph: Graph, policy: StatePolicy, value: Any) -> bool:
     if isinstance(value, str) and (word := value.strip().lower()):
         source = policy.depends_on.get((policy.when or "").strip("{} "))
         is_answer = source is not None and graph.states[source.state].wait is not None
-        if word in ("false", "no", "n", "off") or (is_answer and word not in ("true", "yes", "y", "on")):
+        if not YES_OR_NO.get(word, not is_answer):
             fix = "give the wait state schema: {type: boolean}" if is_answer else "have it return a boolean"
             message = f"when needs true or false, and got text that may mean no; compare the text, or {fix}"
             raise failure("exception", "TypeError", message, "prompt_issue")

@@ -167,7 +167,7 @@ class Workflow:
             agent = self._agents[agent_id] = self._given.get(agent_id) or self._build(agent_id)
             if agent is not None:
                 variables.declare_secrets(agent._definition, self.secrets)
-                for inner, message in agent._check(self.manifest):
+                for inner, message in agent._check():
                     self._problems.add(named_at if agent_id in self._given else ("agents", agent_id, *inner), message)
                 if "server" in agent._definition:
                     self._equipper.check_server(agent._definition["server"])

@@ -11,7 +11,6 @@ from tricobbler._base import limits
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import as_text
 from tricobbler._runtime.view import Right
-from tricobbler._store import layout
 from tricobbler._store.context import RunReader
 from tricobbler._tools.signatures import Signature
 
@@ -151,11 +150,8 @@ class ContextTools:
         Args:
             execution_id: The attempt's id.
         """
-        is_id = layout.EXECUTION_ID.fullmatch(execution_id)
-        return {
-            "exists": bool(is_id)
-            and any(each["execution_id"] == execution_id for each in self._reader.list_attachments())
-        }
+        ended = (record.execution_id for record in self._reader._attempts() if record.status is not None)
+        return {"exists": execution_id in ended}
 
     def context_attachment_get(self, execution_id: str, offset: int = 0) -> str:
         """Read an attempt's result, or its error. A long one comes in pages.

@@ -7,13 +7,12 @@ from typing import Any
 import anyio.to_thread
 
 from tricobbler._base.plain import as_text
-from tricobbler._base.text import quote, suggest
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
 from tricobbler._store.context import AgentContext
 from tricobbler._tools import context_tools
 from tricobbler._tools.context_tools import ContextTools, page
 from tricobbler._tools.signatures import Signature
-from tricobbler._tools.toolbox import argument_problem, error_text
+from tricobbler._tools.toolbox import error_text, refusal
 
 
 class _RunTools(ContextTools):
@@ -50,12 +49,10 @@ class _Source:
         return [signature.spec for signature in self._signatures.values()]
 
     async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply:
-        if (signature := self._signatures.get(name)) is None:
-            return ToolReply(f"Error: there is no tool {quote(name)}; {suggest(name, self._signatures)}", True)
-        if problem := argument_problem(signature.spec, arguments):
-            return ToolReply(f"Error: {problem}", True)
+        if refused := refusal({key: each.spec for key, each in self._signatures.items()}, name, arguments):
+            return refused
         try:
-            method = partial(getattr(self._tools, name), **signature.convert(arguments))
+            method = partial(getattr(self._tools, name), **self._signatures[name].convert(arguments))
             return ToolReply(as_text(await anyio.to_thread.run_sync(method)))
         except Exception as error:
             return ToolReply(error_text(error), True)

@@ -78,12 +78,20 @@ def model_name(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]", "_", name)[:64] or "tool"
 
 
-def argument_problem(spec: ToolSpec, arguments: Any) -> str | None:
+def _argument_problem(spec: ToolSpec, arguments: Any) -> str | None:
     """Why a tool cannot be called with these arguments."""
     if not isinstance(arguments, dict):
         return f"the arguments of {spec.name} must be a JSON object, not {one_line(as_text(arguments))}"
     problem = mismatch(spec.schema, arguments)
     return f"bad arguments for {spec.name} {problem.full}" if problem else None
+
+
+def refusal(specs: Mapping[str, ToolSpec], name: str, arguments: Any) -> ToolReply | None:
+    """The error reply for a call to a tool that is not on offer, or with arguments that do not fit."""
+    if name not in specs:
+        return ToolReply(f"Error: there is no tool {quote(name)}; {suggest(name, specs)}", True)
+    problem = _argument_problem(specs[name], arguments)
+    return ToolReply(f"Error: {problem}", True) if problem else None
 
 
 def error_text(error: BaseException) -> str:
@@ -167,6 +175,7 @@ class Toolbox:
     async def call_all(self, calls: Sequence[Call], on_reply: Callable[[int, ToolReply], None]) -> None:
         """Run the calls at once, the `spawn_worker` ones as one batch. `on_reply` gets each index as it is answered."""
         tools, began = await self._all(), time.time()
+        specs = {name: tool.spec for name, tool in tools.items()}
         spawns: list[int] = []
 
         def answer(index: int, reply: ToolReply) -> None:
@@ -188,14 +197,12 @@ class Toolbox:
 
         async with anyio.create_task_group() as tasks:
             for index, (name, arguments) in enumerate(calls):
-                if (tool := tools.get(name)) is None:
-                    answer(index, ToolReply(f"Error: there is no tool {quote(name)}; {suggest(name, tools)}", True))
-                elif problem := argument_problem(tool.spec, arguments):
-                    answer(index, ToolReply(f"Error: {problem}", True))
-                elif tool.run is None:
+                if refused := refusal(specs, name, arguments):
+                    answer(index, refused)
+                elif tools[name].run is None:
                     spawns.append(index)
                 else:
-                    tasks.start_soon(run_one, index, tool)
+                    tasks.start_soon(run_one, index, tools[name])
             if spawns:
                 tasks.start_soon(run_batch)
 
@@ -235,5 +242,5 @@ class Toolbox:
         if self._attempt.spawner is not None and (tool := (await self._all()).get(spawn_tool.NAME)):
             made = [arguments for name, arguments in calls if name == spawn_tool.NAME]
             self._attempt.spawner.count_as_spawned(
-                [spawn_tool.work(each) for each in made if not argument_problem(tool.spec, each)]
+                [spawn_tool.work(each) for each in made if not _argument_problem(tool.spec, each)]
             )

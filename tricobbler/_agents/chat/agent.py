@@ -11,7 +11,6 @@ from tricobbler._agents.chat.transcript import Opening
 from tricobbler._base.plain import as_text, digest
 from tricobbler._base.text import quote
 from tricobbler._manifest import scope, templates, variables
-from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.attempt import Attempt
 
@@ -48,8 +47,8 @@ class ChatAgent(BaseAgent):
         keys = {key: value for key, value in locals().items() if key not in ("self", "id", "describe")}
         self._configure(id, describe, keys)
 
-    def _check(self, manifest: Manifest) -> Iterator[Mistake]:
-        yield from (mistakes := list(super()._check(manifest)))
+    def _check(self) -> Iterator[Mistake]:
+        yield from (mistakes := list(super()._check()))
         if mistakes:
             return
         endpoint = Endpoint.of(self._definition)
