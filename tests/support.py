@@ -88,3 +88,17 @@ def started(*argv, **options):
 
 def fail(message="it broke"):
     raise ValueError(message)
+
+
+def optional(*names):
+    """`depends_on` for states that need not succeed."""
+    return {name: {"state": name, "optional": True} for name in names}
+
+
+def edit(path, old, new):
+    assert old in Path(path).read_text()
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+def reran(result):
+    return [name for name, state in result.states.items() if state.attempts > 1]

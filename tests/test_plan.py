@@ -1,17 +1,19 @@
 """The plan's rules, with no clock, disk or event loop."""
 
 from tricobbler import ErrorInfo, Feedback
+from tricobbler._base.basis import Fact
 from tricobbler._plan import messages as m
 from tricobbler._plan.messages import Begin, End, Finished, Settle, Start
 from tricobbler._plan.plan import Plan
 
+from .simulation import Versions
 from .support import workflow
 
 ERROR = ErrorInfo("exception", "ValueError", "it broke")
 
 
 def begin(states, agent_limits=None, **keys):
-    plan = Plan(workflow(states, **keys), agent_limits=agent_limits or {}, seed=0)
+    plan = Plan(workflow(states, **keys), Versions(), agent_limits=agent_limits or {}, seed=0)
     return plan, plan.handle(Begin())
 
 
@@ -101,7 +103,7 @@ def test_cancel_ends_the_siblings_and_keeps_one_that_finishes_anyway():
     plan, _ = begin(["a", "b", "c", "queued"], on_error="cancel", max_concurrency=3)
     assert bad(plan, "a")[1:] == [m.Cancel(Start("b", 0)), m.Cancel(Start("c", 0))]
     assert ok(plan, "b") == [Settle("b", "succeeded")]
-    [settle, end] = plan.handle(Finished(Start("c", 0), "cancelled"))
+    [settle, end] = plan.handle(Finished(Start("c", 0), "cancelled", "id"))
     assert (settle.state, settle.status, end.status) == ("c", "cancelled", "failed")
 
 
@@ -119,7 +121,7 @@ def test_a_repair_waits_for_the_group_and_takes_all_failures_in_one_round():
     plan, _ = begin(["draft", *checks, {"name": "reader", "priority": 1}, {"name": "unrelated", "priority": 1}])
     ok(plan, "draft")
     assert bad(plan, "y") == bad(plan, "x") == []
-    ok(plan, "reader", read=frozenset({"draft"}))
+    ok(plan, "reader", basis=frozenset({Fact("read", "draft", "id")}))
     [_, reset, again] = ok(plan, "unrelated")
     assert set(reset.reasons) == {"draft", "x", "y", "reader"}
     assert again == Start("draft", 1, feedback=(Feedback("x", "it broke"), Feedback("y", "it broke")))
@@ -135,7 +137,7 @@ def test_a_failure_whose_handler_cannot_run_halts_after_all():
 
 
 def spawn(plan, supervisor, *tickets, batch=0):
-    return plan.handle(m.Spawned(supervisor, batch, tuple(m.Request(ticket, "w") for ticket in tickets)))
+    return plan.handle(m.Spawned(supervisor, batch, tuple(m.WorkRequest(ticket, "w") for ticket in tickets)))
 
 
 def test_a_batch_is_recorded_first_and_wakes_its_supervisor_once():

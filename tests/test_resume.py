@@ -26,8 +26,11 @@ from .support import (
     cli,
     cli_json,
     context,
+    edit,
     fail,
     lines_of,
+    optional,
+    reran,
     started,
     statuses,
     wait_until,
@@ -68,21 +71,12 @@ def finished():
     return Scheduler("workflow.yaml", run_id="run").start()
 
 
-def edit(path, old, new):
-    assert old in Path(path).read_text()
-    Path(path).write_text(Path(path).read_text().replace(old, new))
-
-
-def reran(result):
-    return [name for name, state in result.states.items() if state.attempts > 1]
-
-
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
         (
             ("steps.py", "taken + step", "taken - step"),
-            {"parent": "its function's source or its agent's definition changed", **DOWNSTREAM},
+            {"parent": "its code changed (steps.py: parent)", **DOWNSTREAM},
         ),
         (("workflow.yaml", "step: 1", "step: 2"), {"parent": "its arguments changed", **DOWNSTREAM}),
         (("workflow.yaml", "taken: 1", "taken: 2"), {"parent": "its arguments changed", **DOWNSTREAM}),
@@ -381,10 +375,6 @@ def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(
     assert scheduler.explain_resume() == {}
     if not any(state.final for state in manifest.states):  # What ran while a final state had failed is kept.
         assert dict(result.results) == dict(undisturbed.results)
-
-
-def optional(*names):
-    return {name: {"state": name, "optional": True} for name in names}
 
 
 def test_a_failure_that_persists_costs_its_followers_nothing_and_one_that_is_mended_reruns_them(run, resume):

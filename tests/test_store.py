@@ -1,6 +1,7 @@
 """The record is plain files that open after any crash."""
 
 import json
+import math
 import os
 import pickle
 import re
@@ -16,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tricobbler import AgentContext, Scheduler, StoreError, TricobblerError, UsageError, Work
+from tricobbler._store import lines
 
 from .support import CLI, PATIENCE, cli, context, fail, log_of, started, wait_until, workflow, write
 
@@ -31,7 +33,7 @@ def test_the_run_folder(run):
     )
     assert {"manifest.yaml", "journal.jsonl", "run.log", "attachments"} <= set(os.listdir(result.run_dir))
     assert {stat.S_IMODE(path.stat().st_mode) for path in (result.run_dir, result.run_dir / "attachments")} == {0o700}
-    assert json.loads((result.run_dir / "journal.jsonl").read_text().splitlines()[0])["format"] == 1
+    assert json.loads((result.run_dir / "journal.jsonl").read_text().splitlines()[0])["format"] == 2
     first, second = (state.execution_id for state in result.states.values())
     assert re.fullmatch(r"main_bad_\d{8}T\d{6}\.\d{6}Z_0", second)
     assert re.fullmatch(r"[\w.-]+", first, re.ASCII)
@@ -129,14 +131,14 @@ def test_a_journal_cut_at_every_byte_opens_as_a_prefix(journal):
 
 
 def test_a_mangled_journal_opens_or_is_refused_cleanly(journal):
-    lines = [json.loads(line) for line in journal.read_text().splitlines()]
+    parsed = [json.loads(line) for line in journal.read_text().splitlines()]
     values = st.sampled_from(
         [None, -1, 1e300, "", "../../x", "draft", [], [[]], {}, {"a": {}}, "succeeded", "finish", True]
     )
 
     @given(st.data())
     def check(data):
-        mangled = [dict(line) for line in lines if data.draw(st.integers(0, 30)) != 30]
+        mangled = [dict(line) for line in parsed if data.draw(st.integers(0, 30)) != 30]
         line = data.draw(st.sampled_from(mangled))
         line[data.draw(st.sampled_from(sorted(line)))] = data.draw(values)
         journal.write_text("".join(json.dumps(each) + "\n" for each in mangled))
@@ -196,9 +198,9 @@ def test_what_is_not_a_run_is_refused_by_name(run):
     with pytest.raises(UsageError, match="no attempt"):
         context().get_runtime_log("../run")
     journal = result.run_dir / "journal.jsonl"
-    journal.write_text(newer := journal.read_text().replace('"format":1', '"format":2'))
+    journal.write_text(newer := journal.read_text().replace('"format":2', '"format":3'))
     for call in (context, Scheduler(workflow(["a"]), {"a": fail}, run_id="run").resume):
-        with pytest.raises(StoreError, match=r"format version 2, .* upgrade tricobbler"):
+        with pytest.raises(StoreError, match=r"format version 3, .* upgrade tricobbler"):
             call()
     assert journal.read_text() == newer
 
@@ -220,3 +222,36 @@ def test_secrets_are_masked_in_all_that_the_framework_writes(run, monkeypatch, c
     ]
     assert not [path for path in result.run_dir.rglob("*") if path.is_file() and b"hunter2" in path.read_bytes()]
     assert "hunter2" not in caplog.text
+
+
+@pytest.mark.parametrize("line", [{"type": "round", "state": "a"}, {"type": "owner", "format": 3}])
+def test_a_line_from_a_newer_release_is_refused_and_nothing_is_dropped(run, line):
+    journal = run(["a"], {"a": int}).run_dir / "journal.jsonl"
+    first, *rest = journal.read_text().splitlines(keepends=True)
+    journal.write_text(newer := "".join([first, rest[0], json.dumps(line) + "\n", *rest[1:]]))
+    for call in (context, Scheduler(workflow(["a"]), {"a": fail}, run_id="run").resume):
+        with pytest.raises(StoreError, match="upgrade tricobbler"):
+            call()
+    assert (journal.read_text(), list(journal.parent.glob("*.dropped"))) == (newer, [])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        lines.ItemsLine(state="a", count=-1),
+        lines.EndLine(status="finished", time=0),
+        lines.AskLine(state="a", time=math.nan, fingerprint={}),
+        lines.StartLine(id="../outside", state="a", attempt=0, time=0, fingerprint={}),
+    ],
+)
+def test_a_line_that_could_not_be_read_back_is_never_written(line):
+    with pytest.raises(ValueError, match="does not fit its declaration"):
+        lines.encode(line)
+
+
+def test_the_journal_keeps_what_strict_json_cannot():
+    manifest = workflow([{"name": "a", "when": "broken.missing"}], {"x": 1, "broken": "é"})
+    Scheduler(manifest, {"a": int}, parameters={"x": [math.inf, 10**30]}, run_id="run").start()
+    assert Scheduler(workflow(["a"]), {"a": lambda x: x}, run_id="run").resume().results["a"] == [math.inf, 10**30]
+    line = lines.EndLine(status="failed", time=0, reason="\ud800")
+    assert lines.decode(lines.encode(line)) == line

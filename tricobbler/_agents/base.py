@@ -5,13 +5,15 @@ import copy
 import shutil
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import attrs
 
+from tricobbler._base.basis import Symbols
 from tricobbler._base.plain import EMPTY
 from tricobbler._base.text import quote
-from tricobbler._manifest import rules, scope, templates, variables
+from tricobbler._isolation.function import Function
+from tricobbler._manifest import names, rules, templates, variables
 from tricobbler._manifest.manifest import Manifest
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -26,22 +28,31 @@ _OTHER_HOMES = {"tools": "move it under resources", "prompt": "did you mean 'use
 class Use:
     """One state's use of an agent, or a supervisor's use of it as a worker."""
 
+    agent: "BaseAgent"
     manifest: Manifest
     parameters: Mapping[str, Any]
     policy: StatePolicy
     inputs: Collection[str] | None
     """The names of the inputs. None if only the supervisor's code knows them."""
+    deciding: Collection[str] = ()
+    """The names in the state's `when` and `for_each`. They are its agent's arguments only if it takes them too."""
 
-    def settings(self, names: Collection[str]) -> dict[str, Any]:
+    def settings(self, wanted: Collection[str]) -> dict[str, Any]:
         """The plain values that these names stand for, where no input has the name."""
-        known = scope.settings(self.policy, self.parameters) if names else EMPTY
-        return {name: known[name] for name in names if name in known and name not in (self.inputs or ())}
+        return names.settings_named(self.policy, self.parameters, wanted, self.inputs or ())
+
+    def arguments(self, used: Collection[str]) -> list[Any]:
+        """The plain values that reach an agent whose templates use these names, and which is sent the other `args`."""
+        args = self.policy.parameters.get("args")
+        if args is not None:
+            args = {key: value for key, value in args.items() if key not in self.deciding}
+        return [self.settings(used), args]
 
     def unread_parameters(self, used: Collection[str], suspects: Collection[str] | None = None) -> list[Mistake]:
         """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
         state, parameters = shape("state").properties, self.policy.parameters
         homes = dict.fromkeys(state, "move it up to the state") | _OTHER_HOMES
-        known = {*getattr(state["parameters"], "properties", ()), *used, *scope.deciding_names(self.policy)}
+        known = {*getattr(state["parameters"], "properties", ()), *used, *names.deciding_names(self.policy)}
         other = "use it in a template, or for a model's setting move it to the agent's params"
         return [
             (("parameters", key), f"nothing uses the parameter {quote(key)}; {homes.get(key, other)}")
@@ -51,7 +62,7 @@ class Use:
 
     def template_mistakes(self, texts: Collection[str]) -> list[Mistake]:
         """The mistakes in an agent's own templates. An agent from Python, or a worker, was not checked before."""
-        known = [*(self.inputs or ()), *scope.settings(self.policy, self.parameters), "feedback"]
+        known = [*(self.inputs or ()), *names.settings(self.policy, self.parameters), "feedback"]
         found = (message for text in texts for message in templates.mistakes(text, known, self.policy.depends_on))
         return [((), message) for message in found if self.inputs is not None or message.startswith("bad")]
 
@@ -62,49 +73,101 @@ class Task:
 
     run: Callable[[Attempt], Awaitable[Any]]
     fingerprint: dict[str, str]
-    """A digest of each of `agent`, `prompts` and `arguments` that bears on the result."""
+    """A digest of each facet that bears on the result: `agent`, `helpers`, `prompts` and `arguments`."""
     asks_for: Collection[str] = ()
     """The inputs that it takes by name."""
     mistakes: Sequence[Mistake] = ()
     """Each placed inside the state's entry."""
     uses_tools: bool = True
+    offers_context_tools: bool = True
 
 
-class BaseAgent(abc.ABC):
-    """The base of the agent kinds."""
+@attrs.frozen
+class Setup:
+    """What a kind of agent finds when it is first used in a start or a resume."""
+
+    mistakes: Sequence[Mistake] = ()
+    """What this environment lacks. Each is placed inside the agent's definition."""
+    fingerprint: Mapping[str, str] = EMPTY
+    """The facets that are the same for every use, and costly to work out."""
+    symbols: Symbols = EMPTY
+    warnings: Sequence[str] = ()
+
+
+class Kind(abc.ABC):
+    """One agent, as the engine sees it. A kind of agent is a subclass of this, and an entry in `kinds.py`."""
+
+    runs_on_dask: ClassVar[bool] = False
+    hands_workers: ClassVar[Collection[str] | None] = ("task",)
+    """The inputs that it gives its workers. None if only its own code knows them."""
+
+    def __init__(self, definition: Mapping[str, Any]) -> None:
+        self.definition = definition
+        """The agent's keys as a manifest has them, with their defaults."""
+
+    @property
+    def function(self) -> Function | None:
+        """The user's function that does the work, and that must be sent to an isolated attempt."""
+        return None
+
+    @property
+    def servers(self) -> Collection[str]:
+        """The MCP servers that it calls, whichever tools its state has."""
+        return ()
+
+    def takes(self, name: str) -> bool:
+        """Whether, as a worker, it can be handed an input of this name."""
+        return True
+
+    def set_up(self, agent_id: str) -> Setup:
+        """Check the environment, and import now what would count against a deadline later."""
+        return Setup(list(variables.unusable(self.definition)))
+
+    @abc.abstractmethod
+    def prepare(self, use: Use) -> Task:
+        """The agent's task for one use. It must not start anything."""
+
+
+class BaseAgent:
+    """The base of the public agent classes. It holds the settings that every kind has."""
 
     id: str | None = None
     description: str = ""
     max_concurrency: int | None = None
     describe: Callable[[Any], object] | None = None
-    _definition: Mapping[str, Any] = EMPTY
-    """The agent's keys as a manifest would have them."""
-    _kind: ClassVar[str]
 
-    def _configure(self, id: str | None, describe: Callable[[Any], object] | None, keys: Mapping[str, Any]) -> None:
-        problems = Problems(subject=type(self).__name__)
-        definition = conform({**keys, "type": self._kind}, shape("agent"), problems)
-        for where, message in rules.agent_mistakes(definition) if definition is not ABSENT else ():
-            problems.add(where, message)
-        problems.raise_any()
-        self.id, self.describe, self._definition = id, describe, definition
-        self.description, self.max_concurrency = definition.get("description", ""), definition.get("max_concurrency")
-
-    def _named(self, id: str) -> Self:
-        named = copy.copy(self)
-        named.id = id
-        return named
-
-    def _check(self) -> Iterator[Mistake]:
-        """What is missing in this environment, whichever state uses the agent. Each is placed inside its definition."""
-        return variables.unusable(self._definition)
-
-    @abc.abstractmethod
-    def _prepare(self, use: Use) -> Task:
-        """The agent's task for one use. It must not start anything."""
+    def __init__(self, kind: Kind, id: str | None, describe: Callable[[Any], object] | None) -> None:
+        self._kind = kind
+        self.id = id
+        self.describe = describe
+        self.description = kind.definition.get("description", "")
+        self.max_concurrency = kind.definition.get("max_concurrency")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.id!r}>"
+
+
+def kind_of(agent: BaseAgent) -> Kind:
+    """What the engine runs for an agent."""
+    return agent._kind
+
+
+def named(agent: BaseAgent, id: str) -> BaseAgent:
+    """A copy of the agent under another id."""
+    renamed = copy.copy(agent)
+    renamed.id = id
+    return renamed
+
+
+def checked_definition(subject: str, keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A constructor's arguments, checked as the same keys in a manifest are. Raises ManifestError."""
+    problems = Problems(subject=subject)
+    definition: Mapping[str, Any] = conform(keys, shape("agent"), problems)
+    if definition is not ABSENT:
+        for where, message in rules.agent_mistakes(definition):
+            problems.add(where, message)
+    problems.raise_any()
+    return definition
 
 
 def program_mistakes(definition: Mapping[str, Any], folder: Path) -> Iterator[Mistake]:

@@ -1,22 +1,25 @@
 """Command agents: a program that reads its inputs as JSON on stdin, answers on stdout and logs on stderr."""
 
+import importlib
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 import attrs
 
-from tricobbler._agents.base import BaseAgent, Task, Use, program_mistakes
+from tricobbler._agents.base import BaseAgent, Kind, Setup, Task, Use, checked_definition, program_mistakes
 from tricobbler._base import limits
+from tricobbler._base.failures import failure, invalid_result
 from tricobbler._base.plain import SMALL, digest, json_stand_in, parse_json
 from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
-from tricobbler._manifest import scope, templates, variables
+from tricobbler._manifest import names, templates, variables
+from tricobbler._manifest.manifest import folder_of
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.failures import failure, invalid_result
 
 _FEEDBACK_CHARACTERS = 8000
 """In all. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes for a character."""
@@ -25,8 +28,6 @@ _EXIT_CLASSES: dict[int, ErrorClass] = {2: "prompt_issue", 75: "transient", 126:
 
 class CommandAgent(BaseAgent):
     """A program as an agent. The keywords are those of `type: command` in a manifest; see docs/agents.md."""
-
-    _kind = "command"
 
     def __init__(
         self,
@@ -41,34 +42,57 @@ class CommandAgent(BaseAgent):
         description: str = "",
         max_concurrency: int | None = None,
     ) -> None:
-        keys = {"command": command, "env": env, "cwd": cwd, "output": output, "mcp": mcp}
-        self._configure(id, describe, keys | {"description": description, "max_concurrency": max_concurrency})
+        keys: dict[str, Any] = {
+            "type": "command",
+            "command": command,
+            "env": env,
+            "cwd": cwd,
+            "output": output,
+            "mcp": mcp,
+        }
+        keys |= {"description": description, "max_concurrency": max_concurrency}
+        super().__init__(_CommandKind(checked_definition("CommandAgent", keys)), id, describe)
 
-    def _prepare(self, use: Use) -> Task:
-        definition = self._definition
+
+def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
+    """The agent for `type: command`."""
+    return CommandAgent(id=id, **keys)
+
+
+class _CommandKind(Kind):
+    runs_on_dask = True
+
+    def set_up(self, agent_id: str) -> Setup:
+        if self.definition["mcp"]:
+            importlib.import_module("mcp.server.streamable_http_manager")
+        return super().set_up(agent_id)
+
+    def prepare(self, use: Use) -> Task:
+        definition = self.definition
         if mistakes := use.template_mistakes(definition["command"]):
             return Task(self._run, {}, mistakes=mistakes)
         if use.policy.isolation != "dask":  # A Dask worker has its own programs.
-            mistakes = [((), message) for _, message in program_mistakes(definition, use.manifest._folder)]
+            mistakes = [((), message) for _, message in program_mistakes(definition, folder_of(use.manifest))]
         elif definition["mcp"]:
-            mistakes = [
-                (("isolation",), "mcp: true serves on this machine's loopback, so not on Dask; use isolation: process")
-            ]
-        names = templates.names_in(definition["command"])
+            message = "mcp: true serves on this machine's loopback, so not on Dask; use isolation: process"
+            mistakes = [(("isolation",), message)]
+        used = templates.names_in(definition["command"])
+        if not definition["mcp"]:
+            mistakes += use.unread_parameters(used)
         computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
-        arguments = [use.settings(names), use.policy.parameters.get("args")]
-        fingerprint = {"agent": digest(computes), "arguments": digest(arguments)}
-        mistakes += [] if definition["mcp"] else use.unread_parameters(names)
-        return Task(self._run, fingerprint, names, mistakes, definition["mcp"])
+        fingerprint = {"agent": digest(computes), "arguments": digest(use.arguments(used))}
+        return Task(self._run, fingerprint, used, mistakes, uses_tools=definition["mcp"])
 
     async def _run(self, attempt: Attempt) -> Any:
-        from tricobbler._runtime.processes import frames
-        from tricobbler._runtime.processes.child import OutputLog, crash, start_child
+        from tricobbler._isolation import frames
+        from tricobbler._isolation.child import OutputLog, crash
+        from tricobbler._isolation.processes import start_process
 
-        definition, services = self._definition, attempt.services
+        definition, services = self.definition, attempt.services
         values = await attempt.template_values(templates.names_in(definition["command"]))
-        argv, stdin = await services.threads.run(self._render, attempt, values)
         env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
+        cwd = attempt.scope.folder / definition.get("cwd", "")
+        argv, stdin = await services.threads.run(self._render, attempt, values, cwd, env.get("PATH"))
         stdout, stderr = bytearray(), OutputLog(attempt.write_log)
         async with AsyncExitStack() as stack:
             stack.callback(stderr.flush)
@@ -76,16 +100,8 @@ class CommandAgent(BaseAgent):
                 from tricobbler._tools.loopback import serve_tools
 
                 env |= await stack.enter_async_context(serve_tools(attempt))
-            starting = start_child(
-                services,
-                partial(_collect, stdout),
-                stderr,
-                argv=argv,
-                env=env,
-                cwd=services.manifest._folder / definition.get("cwd", ""),
-                on_dask=attempt.policy.isolation == "dask",
-                queueing=attempt.deadline.queueing,
-            )
+            where, collect = attempt.policy.isolation, partial(_collect, stdout)
+            starting = start_process(attempt, where, collect, stderr, argv=argv, env=env, cwd=cwd)
             child = await stack.enter_async_context(starting)
             child.send(frames.INPUT, stdin)
             child.send(frames.END_INPUT)
@@ -104,9 +120,13 @@ class CommandAgent(BaseAgent):
         except ValueError as error:
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
 
-    def _render(self, attempt: Attempt, values: Mapping[str, Any]) -> tuple[list[str], bytes]:
-        argv = [templates.template(text).render(values) for text in self._definition["command"]]
-        sent = scope.unused_args(attempt.policy, values) | attempt.inputs.load()
+    def _render(
+        self, attempt: Attempt, values: Mapping[str, Any], cwd: Path, search_path: str | None
+    ) -> tuple[list[str], bytes]:
+        """The arguments and stdin. Scripts are looked at only now, since an earlier state may have written them."""
+        argv = [templates.template(text).render(values) for text in self.definition["command"]]
+        attempt.note_scripts(attempt.scope.scripts.run_by(argv, cwd, search_path))
+        sent = names.unused_args(attempt.policy, values) | attempt.inputs.load()
         try:
             return argv, json.dumps(sent, default=json_stand_in, allow_nan=False).encode() + b"\n"
         except (TypeError, ValueError) as error:
@@ -114,7 +134,7 @@ class CommandAgent(BaseAgent):
             raise failure("exception", "TypeError", message, "prompt_issue") from None
 
 
-def _collect(stdout: bytearray, data: bytes) -> None:
+def _collect(stdout: bytearray, _child: object, data: bytes) -> None:
     stdout += data
     if len(stdout) > limits.COMMAND_OUTPUT_BYTES:
         limit = limits.COMMAND_OUTPUT_BYTES // limits.MIB

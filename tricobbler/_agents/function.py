@@ -1,17 +1,18 @@
 """Function agents: any `def` or `async def`, with arguments bound by name."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from tricobbler._agents.base import BaseAgent, Mistake, Task, Use
+from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
 from tricobbler._base.plain import EMPTY, digest, thaw
 from tricobbler._base.text import listing, nearest, quote, suggest
-from tricobbler._runtime import calling
+from tricobbler._code.loading import Referenced, load_function
+from tricobbler._isolation import calling
+from tricobbler._isolation.function import Function
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.calling import Function
-from tricobbler._runtime.user_code import source_digest
 
 _NOT_ARGUMENTS = ("args", "return_type", "max_tokens", "keep_turns")
 
@@ -29,75 +30,114 @@ class Agent(BaseAgent):
         max_concurrency: The most attempts of this agent that run at once.
     """
 
-    _kind = "function"
-
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Callable[..., Any] | Referenced,
         *,
         id: str | None = None,
         describe: Callable[[Any], object] | None = None,
         description: str = "",
         max_concurrency: int | None = None,
     ) -> None:
-        if not callable(fn):
-            raise TypeError(f"an agent must be a function, not a {type(fn).__name__}; pass it without calling it")
-        if description or max_concurrency is not None:
-            keys = {"function": "given:function", "description": description, "max_concurrency": max_concurrency}
-            self._configure(id, describe, keys)
-        self.fn, self.describe = fn, describe
-        self.id = id or getattr(getattr(fn, "func", fn), "__name__", None)
-        self._function = Function.of(fn)
-        self._source = source_digest(fn)
+        referenced = fn if isinstance(fn, Referenced) else Referenced(fn)
+        self.fn = referenced.function
+        if not callable(self.fn):
+            raise TypeError(f"an agent must be a function, not a {type(self.fn).__name__}; pass it without calling it")
+        definition: Mapping[str, Any] = EMPTY
+        if description or max_concurrency is not None:  # The schema wants a reference, for which any will do.
+            keys = {"type": "function", "function": "any:name", "description": description}
+            definition = checked_definition("Agent", keys | {"max_concurrency": max_concurrency})
+        name = getattr(getattr(self.fn, "func", self.fn), "__name__", None)
+        super().__init__(_FunctionKind(definition, referenced), id or name, describe)
 
-    def _check(self) -> Iterator[Mistake]:
-        if inspect.isgeneratorfunction(self.fn) or inspect.isasyncgenfunction(self.fn):
-            yield (), f"the function of agent {quote(self.id)} yields, so it would never run; return a list instead"
 
-    def _takes(self, name: str) -> bool:
+def from_manifest(id: str, keys: Mapping[str, Any], folder: Path) -> BaseAgent:
+    """The agent for `type: function`. Raises CodeNotFound."""
+    settings = {key: value for key, value in keys.items() if key != "function"}
+    return Agent(load_function(keys["function"], folder), id=id, **settings)
+
+
+class _FunctionKind(Kind):
+    runs_on_dask = True
+    hands_workers = None
+
+    def __init__(self, definition: Mapping[str, Any], referenced: Referenced) -> None:
+        super().__init__(definition)
+        self._referenced = referenced
+        self._function = Function.of(referenced.function)
+
+    @property
+    def function(self) -> Function:
+        return self._function
+
+    def takes(self, name: str) -> bool:
         return self._function.takes_any or name in self._function.names or "runtime" in self._function.names
 
-    def _prepare(self, use: Use) -> Task:
-        function, parameters, inputs = self._function, use.policy.parameters, use.inputs or ()
-        args, has_runtime = parameters.get("args", EMPTY), "runtime" in function.names
-        values = {
-            name: value
-            for name, value in ({**use.parameters, **args} if use.parameters else args).items()
-            if (function.takes_any or name in function.names) and name != "runtime" and name not in inputs
-        }
-        # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are recorded as made.
-        others = {key: parameters[key] for key in parameters.keys() - _NOT_ARGUMENTS} if parameters else EMPTY
-        fingerprint = {"agent": self._source}
-        if taken := [values, others] if has_runtime and others else values:
-            fingerprint["arguments"] = digest(taken)
+    def set_up(self, agent_id: str) -> Setup:
+        from tricobbler._code.reach import definition_of
+
+        mistakes: list[Mistake] = []
+        called = self._function.callable
+        if inspect.isgeneratorfunction(called) or inspect.isasyncgenfunction(called):
+            what = f"the function of agent {quote(agent_id)} yields, so it would never run"
+            mistakes.append(((), f"{what}; return a list instead"))
+        definition = definition_of(self._referenced)
+        return Setup(mistakes, definition.facets("agent", "helpers"), definition.symbols, definition.warnings)
+
+    def prepare(self, use: Use) -> Task:
+        function, parameters = self._function, use.policy.parameters
+        inputs = use.inputs or ()
+        args = parameters.get("args", EMPTY)
+        has_runtime = "runtime" in function.names
+        values = {}
+        for name, value in {**use.parameters, **args}.items():
+            is_taken = function.takes_any or name in function.names
+            if is_taken and name != "runtime" and name not in inputs:
+                values[name] = value
+        others = {key: value for key, value in parameters.items() if key not in _NOT_ARGUMENTS}
         mistakes = use.unread_parameters(function.required) if others and not has_runtime else []
         if not args.keys() <= values.keys() or not {*values, *inputs, "runtime"}.issuperset(function.required):
-            mistakes += self._binding_mistakes(use, values)
+            mistakes += [*self._stray_args(use), *self._missing_arguments(use, values)]
+        # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are recorded as made.
+        readable = {key: value for key, value in others.items() if key not in use.deciding} if has_runtime else EMPTY
+        taken = [values, readable] if readable else values
+        fingerprint = {"arguments": digest(taken)} if taken else {}
         return Task(partial(self._run, values), fingerprint, function.names, mistakes or (), has_runtime)
 
-    def _binding_mistakes(self, use: Use, values: dict[str, Any]) -> Iterator[Mistake]:
-        function, policy = self._function, use.policy
-        takes = [name for name in function.names if name != "runtime"]
-        for name in policy.parameters.get("args", ()):
-            if name == "runtime" or (name not in takes and not function.takes_any):
+    def _stray_args(self, use: Use) -> Iterator[Mistake]:
+        takes = [name for name in self._function.names if name != "runtime"]
+        for name in use.policy.parameters.get("args", ()):
+            is_taken = name in takes or self._function.takes_any or name in use.deciding
+            if name == "runtime" or not is_taken:
                 fix = suggest(name, takes, f"it takes {listing(takes)}" if takes else "remove it")
-                yield ("parameters", "args", name), f"agent {quote(self.id)} takes no argument {quote(name)}; {fix}"
-        for name in function.required if use.inputs is not None else ():
-            if name == "runtime" or name in values or name in (use.inputs or ()):
-                continue
-            fix = "add it to depends_on, parameters.args or master.parameters"
-            unused = [other for other in (*(use.inputs or ()), *use.parameters) if other not in takes]
-            if name in policy.depends_on:
-                fix = f"accessibility: {policy.accessibility} withholds that dependency, so set accessibility: explicit"
-            elif name in policy.parameters:
-                fix = "move it under parameters.args"
-            elif guess := nearest(name, unused):
-                fix = f"rename {quote(guess)} or the argument"
-            elif spare := [other for other in use.inputs or () if other not in takes]:
-                is_dependency = spare[-1] in policy.depends_on
-                passing = f", or write depends_on: {{{name}: {spare[-1]}}}" * is_dependency
-                fix = f"name the argument {quote(spare[-1])}{passing}"
-            yield (), f"nothing supplies the argument {quote(name)} of agent {quote(self.id)}; {fix}"
+                yield (
+                    ("parameters", "args", name),
+                    f"agent {quote(use.agent.id)} takes no argument {quote(name)}; {fix}",
+                )
+
+    def _missing_arguments(self, use: Use, values: Mapping[str, Any]) -> Iterator[Mistake]:
+        if use.inputs is None:
+            return
+        for name in self._function.required:
+            if name != "runtime" and name not in values and name not in use.inputs:
+                what = f"nothing supplies the argument {quote(name)} of agent {quote(use.agent.id)}"
+                yield (), f"{what}; {self._way_to_supply(name, use)}"
+
+    def _way_to_supply(self, name: str, use: Use) -> str:
+        policy, takes = use.policy, self._function.names
+        spare_inputs = [other for other in use.inputs or () if other not in takes]
+        if name in policy.depends_on:
+            return f"accessibility: {policy.accessibility} withholds that dependency, so set accessibility: explicit"
+        if name in policy.parameters:
+            return "move it under parameters.args"
+        if guess := nearest(name, [*spare_inputs, *(other for other in use.parameters if other not in takes)]):
+            return f"rename {quote(guess)} or the argument"
+        if not spare_inputs:
+            return "add it to depends_on, parameters.args or master.parameters"
+        spare = spare_inputs[-1]
+        if spare in policy.depends_on:
+            return f"name the argument {quote(spare)}, or write depends_on: {{{name}: {spare}}}"
+        return f"name the argument {quote(spare)}"
 
     async def _run(self, values: dict[str, Any], attempt: Attempt) -> Any:
         function = self._function

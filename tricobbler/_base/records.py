@@ -1,12 +1,16 @@
 """What is known of a run's attempts and states. The store reads these from the journal; a plan starts from them."""
 
-from collections.abc import Iterable, Mapping
-from typing import Literal
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 import attrs
 
-from tricobbler._base.plain import EMPTY
-from tricobbler._base.values import ErrorInfo, Feedback
+from tricobbler._base.basis import Basis
+from tricobbler._base.ledger import Ledger
+from tricobbler._base.values import ErrorInfo, Usage
+
+FORMAT = 2
+"""The run format that this release writes."""
 
 StateStatus = Literal["pending", "running", "waiting", "succeeded", "failed", "skipped", "cancelled"]
 RunStatus = Literal["succeeded", "partial", "failed", "suspended", "waiting", "stopped"]
@@ -15,61 +19,32 @@ Role = Literal["agent", "item", "worker", "gather", "answer", "fault"]
 """What an attempt does. The last three need no agent: they collect the items' results, take a person's answer, and
 record that a `when`, a `for_each` or a question failed."""
 Choice = Literal["retry", "skip", "restart_stage", "abort"]
-"""The answers to a suspension."""
-SkipCause = Literal["when", "dependency", "failure", "final", "handler", "answer"]
-
-NOTHING: frozenset[str] = frozenset()
+"""What a handler may choose at a suspension."""
 
 
-@attrs.define
-class PartResult:
-    """How an item or a worker ended, and the states whose results it rests on."""
+class Tokens(NamedTuple):
+    """What model requests have used. `unreported` counts the requests whose replies had no figures."""
 
-    execution_id: str | None
-    error: ErrorInfo | None = None
-    read: frozenset[str] = NOTHING
-    line: int = 0
-    """The journal line that committed it."""
+    prompt: int = 0
+    completion: int = 0
+    requests: int = 0
+    unreported: int = 0
 
+    def plus(self, other: "Tokens") -> "Tokens":
+        """The sum of both."""
+        return Tokens(*(mine + theirs for mine, theirs in zip(self, other)))
 
-@attrs.define
-class Parts:
-    """A state's finished items and workers by key, and the workers that each of its supervisors has been granted."""
-
-    finished: dict[str, PartResult] = attrs.Factory(dict)
-    admitted: dict[str, set[str]] = attrs.Factory(dict)
-
-    def keep(self, key: str, result: PartResult, supervisor: str | None) -> None:
-        """Remember a success for reuse, and a worker's failure for as long as its supervisor may ask for it again."""
-        if result.error is None or (supervisor is not None and key in self.admitted.get(supervisor, ())):
-            self.finished[key] = result
-
-    def release(self, supervisor: str) -> None:
-        """A supervisor ended by itself: its next attempt counts afresh and runs the failed workers again."""
-        for key in self.admitted.pop(supervisor, ()):
-            if key in self.finished and self.finished[key].error is not None:
-                del self.finished[key]
-
-    def release_all(self) -> None:
-        """The state has new work, so none of its supervisors goes on where it left off."""
-        for supervisor in list(self.admitted):
-            self.release(supervisor)
-
-    def drop(self, keys: Iterable[str]) -> None:
-        """Forget superseded parts."""
-        for key in keys:
-            self.finished.pop(key, None)
-
-    def read(self) -> frozenset[str]:
-        """The states that the remembered parts rest on."""
-        return NOTHING.union(*(part.read for part in self.finished.values()))
-
-    def copy(self) -> "Parts":
-        """A copy that changes on its own."""
-        return Parts(dict(self.finished), {supervisor: set(keys) for supervisor, keys in self.admitted.items()})
+    def as_usage(self) -> Usage:
+        """The public form."""
+        if self.requests and self.unreported == self.requests:
+            return Usage(None, None, None, self.requests, self.unreported)
+        return Usage(self.prompt, self.completion, self.prompt + self.completion, self.requests, self.unreported)
 
 
-@attrs.define
+_NO_TOKENS = Tokens()
+
+
+@attrs.define(kw_only=True, eq=False)
 class AttemptRecord:
     """One attempt. `status` is None until it is committed."""
 
@@ -78,6 +53,7 @@ class AttemptRecord:
     attempt: int
     role: Role
     part: str
+    """An item's key or a worker's ticket. It is empty for the state's own attempts."""
     item: int | None
     parent: str | None
     agent_id: str | None
@@ -85,57 +61,65 @@ class AttemptRecord:
     started: float
     inputs: Mapping[str, str]
     fingerprint: Mapping[str, str]
+    basis: Basis
+    """What it began with, and all that it has read since."""
     status: AttemptStatus | None = None
     error: ErrorInfo | None = None
     duration: float | None = None
     read: tuple[str, ...] = ()
-    missed: tuple[str, ...] = ()
-    """The states that it found to have no result."""
-    parameters: Mapping[str, str] = EMPTY
-    """A digest of each parameter that the agent asked for while it ran."""
     checksum: str = ""
     size: int = 0
     """The bytes of the attachment that the checksum covers."""
     pickle_size: int = 0
-    tokens: tuple[int, int, int, int] = (0, 0, 0, 0)
-    """Prompt tokens, completion tokens, requests, and requests without figures."""
+    modules: Mapping[str, str] | None = None
+    """The file of each of the user's modules that its pickle names, from the workflow's folder."""
+    tokens: Tokens = _NO_TOKENS
+
+    @property
+    def was_interrupted(self) -> bool:
+        """Whether a crash of the run or a cancellation came before its end."""
+        return self.status is None or self.status == "cancelled"
+
+    @property
+    def was_cut_off(self) -> bool:
+        """Whether it was interrupted, killed or out of time, so that nobody knows how much of it happened."""
+        return self.was_interrupted or (self.error is not None and self.error.kind in ("crash", "timeout"))
 
 
-@attrs.define
-class StateRecord:
+@attrs.define(eq=False)
+class StateRecord(Ledger):
     """One state, as of the last journal line."""
 
-    name: str
     status: StateStatus = "pending"
     reason: str | None = None
-    error: ErrorInfo | None = None
-    cause: SkipCause | None = None
-    by: str | None = None
-    """The final state that skipped this one."""
     result: AttemptRecord | None = None
     """The attempt whose result stands."""
-    fingerprint: Mapping[str, str] = EMPTY
     attempts: list[AttemptRecord] = attrs.Factory(list)
-    parts: Parts | None = None
-    read: frozenset[str] = NOTHING
-    feedback: tuple[Feedback, ...] = ()
+    withdrawn_attempts: int = 0
+    """How many of `attempts` came before its outcome was last withdrawn."""
     last_failure: ErrorInfo | None = None
     """The error of the last attempt, while nothing has been done about it."""
-    reset_at: int = 0
-    """How many of `attempts` came before the last reset."""
-    begun_at: int = 0
-    """The journal line at which its present outcome began, or 0."""
-    changed_at: int = 0
-    """The journal line that last gave it a result or took one away."""
     generation: int = 0
-    """How often a result of this state has been superseded."""
+    """How often a result of this state has given way to new work. It is part of the idempotency key."""
     question: int = 0
-    """How often a wait state's question has been withdrawn."""
+    """The number of a wait state's present question. An answer to an earlier one is void."""
     asked: float | None = None
     items: int | None = None
 
     @property
-    def unsure(self) -> bool:
-        """Whether an agent's last attempt was cut off, so that nobody knows how much of it happened."""
-        last = {attempt.part: attempt for attempt in self.attempts[self.reset_at :] if attempt.agent_id is not None}
-        return any(attempt.status in (None, "cancelled") for attempt in last.values())
+    def error(self) -> ErrorInfo | None:
+        """The error that it has settled with."""
+        return self.outcome.error if self.outcome else None
+
+    @property
+    def current_attempts(self) -> list[AttemptRecord]:
+        """The attempts at its present work."""
+        return self.attempts[self.withdrawn_attempts :]
+
+    @property
+    def was_cut_off(self) -> bool:
+        """Whether any work that is still to be done had its last attempt cut off."""
+        last = {attempt.part: attempt for attempt in self.current_attempts if attempt.agent_id is not None}
+        if self.status == "succeeded":  # Only an item that was allowed to fail can be left.
+            return any(attempt.role == "item" and attempt.was_cut_off for attempt in last.values())
+        return any(attempt.was_cut_off for attempt in last.values())

@@ -10,12 +10,11 @@ from tricobbler._base.errors import UsageError
 from tricobbler._base.text import count, listing, span
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
-from tricobbler._manifest import scope
+from tricobbler._manifest import access
 from tricobbler._manifest.graph import Graph
-from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.manifest import Manifest, graph_of
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.structure import schema_text
-from tricobbler._runtime.view import has_right
 from tricobbler._scheduler.scheduler import Scheduler
 
 
@@ -50,7 +49,7 @@ def validate(out: Output, manifest: str, parameters: tuple[str, ...], static: bo
     values = common.read_parameters(out, parameters, workflow.master.parameters)
     if not static:
         Scheduler(workflow, parameters=values).validate()
-    size = f"{count(len(workflow.states), 'state')} in {count(len(workflow._graph.groups), 'group')}"
+    size = f"{count(len(workflow.states), 'state')} in {count(len(graph_of(workflow).groups), 'group')}"
     out.print(f"{manifest}: ", ("valid", "green"), f", {size}")
     out.json({"valid": True, "problems": [], "workflow": workflow.master.name, "states": len(workflow.states)})
 
@@ -61,7 +60,7 @@ def validate(out: Output, manifest: str, parameters: tuple[str, ...], static: bo
 def plan(out: Output, manifest: str, mermaid: bool) -> None:
     """Show the groups, the dependencies and who may read what. Nothing runs."""
     workflow = Manifest.read(manifest)
-    graph = workflow._graph
+    graph = graph_of(workflow)
     groups = [
         {
             "stage": graph.states[names[0]].stage,
@@ -88,7 +87,7 @@ def plan(out: Output, manifest: str, mermaid: bool) -> None:
 def _contents(policy: StatePolicy) -> list[str] | str:
     if policy.accessibility == "all":
         return "all"
-    return list(dict.fromkeys(source.state for source in scope.granted(policy).values()))
+    return list(dict.fromkeys(source.state for source in access.granted(policy).values()))
 
 
 def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
@@ -101,7 +100,7 @@ def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
         "agent_id": None if policy.wait is not None else policy.agent_id,
         "depends_on": graph.needs[policy.name],
         "accessibility": policy.accessibility,
-        "may_read": {"logs": has_right(policy, "logs"), "contents": _contents(policy)},
+        "may_read": {"logs": access.has_right(policy, "logs"), "contents": _contents(policy)},
         "critical": policy.critical,
         "final": policy.final,
         "on_failure": route,
@@ -112,24 +111,28 @@ def _traits(workflow: Manifest, policy: StatePolicy) -> list[str]:
     kind = workflow.agents.get(policy.agent_id, {}).get("type", "Python")
     traits = ["a person answers" if policy.wait is not None else f"{kind} agent {policy.agent_id}"]
     traits += [key for key in ("critical", "final") if getattr(policy, key)]
-    traits += [policy.isolation] * (policy.isolation != "local")
-    traits += [f"timeout {span(policy.timeout)}"] if policy.timeout else []
-    return traits + [f"max_retry {policy.max_retry}"] * bool(policy.max_retry)
+    if policy.isolation != "local":
+        traits.append(policy.isolation)
+    if policy.timeout:
+        traits.append(f"timeout {span(policy.timeout)}")
+    if policy.max_retry:
+        traits.append(f"max_retry {policy.max_retry}")
+    return traits
+
+
+def _may_read(graph: Graph, policy: StatePolicy) -> str:
+    if not access.has_right(policy, "logs"):
+        return "nothing"
+    if graph.group_of[policy.name] == 0 and not policy.depends_on:
+        return "nothing, as no state comes before it"
+    contents = _contents(policy)
+    if contents == "all":
+        return "logs of the states before it, and all their contents"
+    return "logs of the states before it" + (f"; contents of {', '.join(contents)}" if contents else "")
 
 
 def _facts(graph: Graph, policy: StatePolicy) -> list[tuple[str, str]]:
-    needs = [each.state + " (optional)" * each.optional for each in policy.depends_on.values()]
-    contents = _contents(policy)
-    reads = "nothing, as no state comes before it" if has_right(policy, "logs") else "nothing"
-    if has_right(policy, "logs") and (graph.group_of[policy.name] or needs):
-        reads = "logs of the states before it"
-        reads += (
-            ", and all their contents"
-            if contents == "all"
-            else f"; contents of {', '.join(contents)}"
-            if contents
-            else ""
-        )
+    needs = [f"{each.state} (optional)" if each.optional else each.state for each in policy.depends_on.values()]
     route = "repair from" if policy.name in graph.repairs else "hand over to"
     facts = {
         "needs": ", ".join(dict.fromkeys(needs)),
@@ -138,7 +141,7 @@ def _facts(graph: Graph, policy: StatePolicy) -> list[tuple[str, str]]:
         "workers": policy.workers and ", ".join(policy.workers["agents"]),
         "tools": ", ".join(policy.resources.get("tools", ())),
         "on failure": policy.on_failure and f"{route} {policy.on_failure}",
-        "may read": reads,
+        "may read": _may_read(graph, policy),
     }
     return [(label, str(text)) for label, text in facts.items() if text]
 

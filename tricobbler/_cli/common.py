@@ -21,7 +21,7 @@ from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
 from tricobbler._observe.terminal import line, make_console, write
 from tricobbler._store import layout
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 
 INTERRUPTED = 130
 FLAGS = YES_OR_NO | {"1": True, "0": False}
@@ -128,9 +128,9 @@ def _complain(out: Output, error: TricobblerError) -> int:
     return 1 if isinstance(error, StoreError) else 2
 
 
-def open_run(store: str, run: str | None) -> AgentContext:
+def open_run(store: str, run: str | None) -> OpenRun:
     """The run that RUN names."""
-    return AgentContext.open(layout.find_run(store, run))
+    return OpenRun.open(layout.find_run(store, run))
 
 
 def short_path(path: str | Path) -> str:
@@ -139,7 +139,7 @@ def short_path(path: str | Path) -> str:
     return str(path) if relative.startswith("..") else relative
 
 
-def command_line(name: str, context: AgentContext | None = None, *more: str) -> str:
+def command_line(name: str, context: OpenRun | None = None, *more: str) -> str:
     """A command that can be pasted into the shell that started this one."""
     called = Path(sys.argv[0])
     if called.name == "__main__.py":

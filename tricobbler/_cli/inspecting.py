@@ -15,7 +15,7 @@ from tricobbler._cli.overview import Overview, local_time
 from tricobbler._cli.targets import label
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout, outcomes
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 
 
 @command("runs\nruns --store ../runs --json")
@@ -26,8 +26,8 @@ def runs(out: Output, store: str) -> None:
     for folder in layout.list_runs(store):
         row: dict[str, Any] = {"run_id": folder.name, "run_dir": folder}
         try:
-            context = AgentContext.open(folder)
-            history = context._folder.history
+            context = OpenRun.open(folder)
+            history = context.history
             states = Counter(history.states[name].status for name in history.outline)
             rows.append(
                 row
@@ -74,7 +74,7 @@ def status(out: Output, run: str | None, store: str, everything: bool) -> None:
 def incomplete(out: Output, run: str | None, store: str, lines: int) -> None:
     """List the attempts that never ended, with their last logs."""
     context = common.open_run(store, run)
-    is_live, history, entries = context.status == "running", context._folder.history, []
+    is_live, history, entries = context.status == "running", context.history, []
     for execution_id in context.list_incomplete():
         record, log = history.attempts[execution_id], context.get_runtime_log(execution_id)
         tail = log[max(len(log) - lines, 0) :]
@@ -83,7 +83,7 @@ def incomplete(out: Output, run: str | None, store: str, lines: int) -> None:
         out.print(badge(word), " ", (label(record), "bold"), (f"  {execution_id}{since}", "dim"))
         for text in tail:
             out.print(f"  {text}")
-        entries.append(outcomes.listing_entry(history.outline, record) | {"status": word, "log": tail})
+        entries.append(outcomes.listing_entry(history, record) | {"status": word, "log": tail})
     if not entries:
         out.print(f"Run {context.run_id} has no incomplete attempts.")
     out.json({"run_id": context.run_id, "incomplete": entries})

@@ -11,14 +11,14 @@ from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.targets import label, run_and_target, target_argument
 from tricobbler._store import layout, outcomes
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 from tricobbler._store.logs import read_lines
 
 _FOLLOW_SECONDS = 0.1
 
 
-def _attempts_of(context: AgentContext, target: str | None) -> list[AttemptRecord]:
-    history = context._folder.refresh()
+def _attempts_of(context: OpenRun, target: str | None) -> list[AttemptRecord]:
+    history = context.folder.refresh()
     if target is None:
         return list(history.attempts.values())
     return list(history.states[target].attempts) if target in history.states else [history.attempts[target]]
@@ -31,7 +31,7 @@ def _attempts_of(context: AgentContext, target: str | None) -> list[AttemptRecor
 def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
     """Print the logs of a state or an attempt, or all of a run's."""
     context, target = run_and_target(store, words)
-    history, files = context._folder.history, {}
+    history, files = context.history, {}
     if follow and out.as_json:
         raise UsageError("--follow never ends its output, so it cannot be one JSON document; leave one of them out")
     if target is None:
@@ -39,7 +39,7 @@ def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
     if out.as_json:
         records = _attempts_of(context, target)
         entries = [
-            outcomes.listing_entry(history.outline, each) | {"log": context.get_runtime_log(each.execution_id)}
+            outcomes.listing_entry(history, each) | {"log": context.get_runtime_log(each.execution_id)}
             for each in records
         ]
         return out.json(
@@ -50,7 +50,7 @@ def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
         is_over = not follow or context.status != "running" or _has_ended(context, target)
         records = _attempts_of(context, target)
         files |= {
-            f"{label(each)}  {each.execution_id}": context._folder.file(each.execution_id, layout.LOG)
+            f"{label(each)}  {each.execution_id}": context.folder.file(each.execution_id, layout.LOG)
             for each in records[known:]
         }
         known = len(records)
@@ -63,8 +63,8 @@ def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
     return None
 
 
-def _has_ended(context: AgentContext, target: str | None) -> bool:
-    history = context._folder.history
+def _has_ended(context: OpenRun, target: str | None) -> bool:
+    history = context.history
     if target in history.states:
         return history.states[target or ""].status not in ("pending", "running", "waiting")
     return target is not None and history.attempts[target].status is not None

@@ -17,7 +17,7 @@ from tricobbler._base.text import count, one_line, span
 from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout, signals
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 
 Printer = Callable[..., None]
 _SETTLED = ("succeeded", "failed", "skipped")
@@ -38,19 +38,19 @@ def _wrapped(text: str) -> str:
 class Overview:
     """One look at a run. It never unpickles."""
 
-    def __init__(self, context: AgentContext) -> None:
+    def __init__(self, context: OpenRun) -> None:
         self.context, self.status = context, context.status
-        self.states, self.history = context.states, context._folder.history
+        self.states, self.history = context.states, context.history
         self.counts = Counter(self.shown_status(name) for name in self.states)
         self._open_group: list[str] = []
         for name, entry in self.history.outline.items():
             if self._open_group and self._group(name) != self._group(self._open_group[0]):
                 break
-            if self.states[entry["name"]].status not in _SETTLED:
+            if self.states[entry.name].status not in _SETTLED:
                 self._open_group.append(name)
 
     def _group(self, name: str) -> tuple[str, int]:
-        return self.history.outline[name]["stage"], self.history.outline[name]["priority"]
+        return self.history.outline[name].stage, self.history.outline[name].priority
 
     def shown_status(self, name: str) -> str:
         """The state's status, except that nothing is running in a run that has crashed."""
@@ -61,7 +61,7 @@ class Overview:
         """What a pending state waits for: its dependencies, or else the first states of the group that is open."""
         if self.states[name].status != "pending":
             return []
-        needs = self.history.outline[name].get("needs", ())
+        needs = self.history.outline[name].needs
         if unmet := [need for need in needs if need in self.states and self.states[need].status not in _SETTLED]:
             return unmet
         return self._open_group[:20] if self._group(name) != self._group(self._open_group[0]) else []
@@ -69,15 +69,15 @@ class Overview:
     def log_path(self, name: str) -> str | None:
         """The log that tells most about a state."""
         execution_id = self.states[name].execution_id
-        return execution_id and self.context._folder.file(execution_id, layout.LOG)
+        return execution_id and self.context.folder.file(execution_id, layout.LOG)
 
     def question(self, name: str) -> str | None:
         """What a waiting state asks."""
-        return signals.read_question(self.context._folder, name) if self.states[name].status == "waiting" else None
+        return signals.read_question(self.context.folder, name) if self.states[name].status == "waiting" else None
 
     def unanswered(self) -> list[str]:
         """The waiting states that can still take an answer."""
-        return [name for name in self.states if signals.is_open(self.context._folder, name)]
+        return [name for name in self.states if signals.is_open(self.context.folder, name)]
 
     def next_commands(self) -> list[str]:
         """What to type next."""
@@ -92,7 +92,7 @@ class Overview:
     def document(self) -> dict[str, Any]:
         """The `--json` form."""
         states = [
-            {"name": name, "stage": self.history.outline[name]["stage"]}
+            {"name": name, "stage": self.history.outline[name].stage}
             | attrs.asdict(state)
             | {"waits_for": self.waits_for(name), "question": self.question(name), "log": self.log_path(name)}
             for name, state in self.states.items()
@@ -114,14 +114,11 @@ class Overview:
         history, usage = self.history, self.context.usage
         facts = [f"{number:,} {status}" for status, number in self.counts.most_common()]
         if usage.requests:
-            tokens = (
-                "unknown"
-                if usage.total_tokens is None
-                else f"{'at least ' * bool(usage.unreported_requests)}{usage.total_tokens:,}"
-            )
-            facts.append(f"{tokens} tokens")
-        if history.owners and "ended" in (owner := history.owners[-1]):
-            took = span(max(owner["ended"]["time"] - owner["time"], 0))
+            tokens = "unknown" if usage.total_tokens is None else f"{usage.total_tokens:,}"
+            is_lower_bound = usage.total_tokens is not None and usage.unreported_requests
+            facts.append(f"at least {tokens} tokens" if is_lower_bound else f"{tokens} tokens")
+        if history.owners and (ended := history.owners[-1].ended):
+            took = span(max(ended.time - history.owners[-1].signed.time, 0))
             facts.append(took if len(history.owners) == 1 else f"{took} since the last resume")
         print(
             "Run ", (self.context.run_id, "bold"), " ", badge(self.status), f": {', '.join(facts) or 'no states yet'}"
@@ -154,14 +151,14 @@ class Overview:
     def _note(self, name: str) -> str:
         state, record = self.states[name], self.history.states[name]
         if waits := self.waits_for(name):
-            return "waits for " + one_line(", ".join(waits[:3]), 60) + ", ..." * (len(waits) > 3)
+            return "waits for " + one_line(", ".join(waits[:3]), 60) + (", ..." if len(waits) > 3 else "")
         if state.status == "pending":
             return "waits for its turn" if self.status == "running" else "ready"
         if state.status == "waiting":
-            return "waits for an answer" if signals.is_open(self.context._folder, name) else "resume the run to go on"
+            return "waits for an answer" if signals.is_open(self.context.folder, name) else "resume the run to go on"
         notes = [span(state.duration)] if state.duration is not None and state.status != "running" else []
         if record.items is not None and record.parts and not state.reason:
-            done = sum("/" not in key for key in record.parts.finished)
+            done = sum(item.error is None for item in record.parts.listed())
             notes.append(f"{min(done, record.items):,}/{record.items:,} items")
         elif state.attempts > 1 and record.items is None:
             notes.append(count(state.attempts, "attempt"))
@@ -183,13 +180,11 @@ class Overview:
                 (name, "bold"),
                 f": {one_line(state.reason)}" if state.reason else "",
             )
-            if state.status == "waiting" and not signals.is_open(self.context._folder, name):
+            if state.status == "waiting" and not signals.is_open(self.context.folder, name):
                 print("  It has its answer, or has run out of time.")
             elif text := self.question(name) or (state.error and _wrapped(one_line(str(state.error), 600))):
                 print("  " + text.strip().replace("\n", "\n  "))
-            if schema := signals.is_open(self.context._folder, name) and self.history.outline[name]["wait"].get(
-                "schema"
-            ):
+            if signals.is_open(self.context.folder, name) and (schema := signals.schema_of(self.context.folder, name)):
                 print(("  answer: ", "dim"), one_line(as_text(schema), 300))
             if places := re.findall(r'^ +File "(.*)", line (\d+)', state.error.traceback if state.error else "", re.M):
                 own = [place for place in places if "/lib/python" not in place[0]] or places

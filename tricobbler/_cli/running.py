@@ -3,29 +3,29 @@
 import json
 import logging
 import os
-import signal as signals
+import signal as os_signals
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-import attrs
 import click
 
 from tricobbler._base.errors import UsageError
+from tricobbler._base.records import StateRecord
 from tricobbler._base.text import count, listing
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
 from tricobbler._cli.showing import format_result
-from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.manifest import Manifest, graph_of, moved_to
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._observe import show_progress, trace
-from tricobbler._scheduler.result import RunResult
-from tricobbler._scheduler.scheduler import Scheduler
-from tricobbler._store import layout
-from tricobbler._store.context import AgentContext
+from tricobbler._scheduler.result import RunResult, run_of
+from tricobbler._scheduler.scheduler import Scheduler, dry_run
+from tricobbler._store import layout, signals
+from tricobbler._store.context import OpenRun
 
 _EXIT_CODES = {"succeeded": 0, "partial": 1, "failed": 1, "waiting": 3, "suspended": 3, "stopped": 3}
 _LONGEST_RESULT = 100_000
@@ -76,7 +76,7 @@ def run(
 @common.run_argument
 @click.option("--redo", metavar="STATE", multiple=True, help="Run this state again, and all that rests on it.")
 @click.option("--keep-finished", is_flag=True, help="Reuse results even where the code or the prompts changed.")
-@click.option("--dry-run", is_flag=True, help="List what would run and why, and change nothing.")
+@click.option("--dry-run", "is_dry", is_flag=True, help="List what would run and why, and change nothing.")
 @click.option("--manifest", metavar="FILE", help="Use this manifest, if the run's own has moved.")
 @_run_options
 def resume(
@@ -84,7 +84,7 @@ def resume(
     run: str | None,
     redo: tuple[str, ...],
     keep_finished: bool,
-    dry_run: bool,
+    is_dry: bool,
     manifest: str | None,
     store: str,
     parameters: tuple[str, ...],
@@ -95,25 +95,28 @@ def resume(
     """Run what is unfinished or has changed. The manifest is read again."""
     context = common.open_run(store, run)
     workflow = Manifest.read(manifest) if manifest else _manifest_of(out, context)
-    values = common.read_parameters(
-        out, parameters, {**context._folder.history.parameters, **workflow.master.parameters}
-    )
+    values = common.read_parameters(out, parameters, {**context.history.parameters, **workflow.master.parameters})
     _warn_if_until_overshoots(out, workflow, until)
     place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
     scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, **place)
-    if not dry_run:
+    if not is_dry:
         go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until)
         return _carry_out(out, scheduler, partial(go_on, redo), go_on, **showing)
-    runs = scheduler.explain_resume(redo, keep_finished)
-    for name, why in runs.items():
+    reasons, items = dry_run(scheduler, redo, keep_finished)
+    would_run = []
+    for name, why in reasons.items():
+        counts = items.get(name)
         out.print((name, "cyan"), f": {why}")
-    out.print(f"{count(len(runs), 'state')} would run, and {len(workflow.states) - len(runs):,} would be kept.")
-    out.json({"run_id": context.run_id, "would_run": [{"state": name, "reason": why} for name, why in runs.items()]})
+        if counts is not None:
+            out.print((f"  {counts}", "dim"))
+        would_run.append({"state": name, "reason": why} | ({"items": counts.as_data()} if counts else {}))
+    out.print(f"{count(len(reasons), 'state')} would run, and {len(workflow.states) - len(reasons):,} would be kept.")
+    out.json({"run_id": context.run_id, "would_run": would_run})
     return 0
 
 
 def _warn_if_until_overshoots(out: Output, workflow: Manifest, until: str | None) -> None:
-    graph = workflow._graph
+    graph = graph_of(workflow)
     if until in graph.states and until is not None and until not in workflow.master.stages:
         after = [name for name in graph.dependents[until] if graph.group_of[name] == graph.group_of[until]]
         if after:
@@ -121,8 +124,8 @@ def _warn_if_until_overshoots(out: Output, workflow: Manifest, until: str | None
             out.note(("warning: ", "yellow"), f"{what}; to stop sooner, use a stage or a lower priority")
 
 
-def _manifest_of(out: Output, context: AgentContext) -> Manifest:
-    if path := context._origin("manifest"):
+def _manifest_of(out: Output, context: OpenRun) -> Manifest:
+    if path := context.folder.origin("manifest"):
         return Manifest.read(common.short_path(path))
     with suppress(OSError):
         if (context.run_dir / layout.MANIFEST).read_bytes().startswith(layout.MASKED.encode()):
@@ -131,7 +134,8 @@ def _manifest_of(out: Output, context: AgentContext) -> Manifest:
             )
     out.note("The run has no manifest file to read again, so its own copy is used; --manifest names another.")
     copy = Manifest.read(context.run_dir / layout.MANIFEST)
-    return attrs.evolve(copy, _folder=context._origin("folder") or copy._folder)
+    folder = context.folder.origin("folder")
+    return moved_to(copy, folder) if folder else copy
 
 
 @contextmanager
@@ -149,12 +153,12 @@ def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
         scheduler.stop()
 
     scheduler.on("run.started", begun.append)
-    previous = {number: signals.signal(number, handle) for number in (signals.SIGINT, signals.SIGTERM)}
+    previous = {number: os_signals.signal(number, handle) for number in (os_signals.SIGINT, os_signals.SIGTERM)}
     try:
         yield received
     finally:
         for number, handler in previous.items():
-            signals.signal(number, handler)
+            os_signals.signal(number, handler)
 
 
 def _carry_out(
@@ -177,7 +181,7 @@ def _carry_out(
     while True:
         with _stopping_on_signals(scheduler) as interruptions:
             result = begin()
-        overview = Overview(AgentContext(result._folder))
+        overview = Overview(run_of(result))
         if interruptions or result.status != "waiting" or not may_ask or not _ask(out, overview):
             break
         begin = go_on
@@ -195,7 +199,7 @@ def _carry_out(
 def _print_last_result(out: Output, result: RunResult, overview: Overview) -> None:
     # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
     states = (overview.history.states[name] for name in reversed(overview.history.outline))
-    last = next((state for state in states if state.cause in (None, "failure", "answer")), None)
+    last = next((state for state in states if not _was_not_needed(state)), None)
     if last is None or last.result is None or last.result.role == "answer":
         return
     if last.result.size > _LONGEST_RESULT and out.is_terminal:
@@ -206,12 +210,16 @@ def _print_last_result(out: Output, result: RunResult, overview: Overview) -> No
         out.print_result(format_result(value))
 
 
+def _was_not_needed(state: StateRecord) -> bool:
+    return state.outcome is not None and state.outcome.status == "skipped" and not state.outcome.is_failure
+
+
 def _ask(out: Output, overview: Overview) -> bool:
     """Ask each open question. Says whether any was answered."""
     has_answered = False
     for name in overview.unanswered():
         out.note("\n", (name, "bold"), " asks:\n", (overview.question(name) or "").rstrip())
-        if schema := overview.history.outline[name]["wait"].get("schema"):
+        if schema := signals.schema_of(overview.context.folder, name):
             out.note((f"The answer must fit {json.dumps(schema, ensure_ascii=False)}", "dim"))
         while True:
             click.echo("Answer (leave empty to answer later): ", nl=False, err=True)
@@ -231,8 +239,9 @@ def _ask(out: Output, overview: Overview) -> bool:
     return has_answered
 
 
-def _answer(context: AgentContext, state: str, text: str) -> Any:
-    schema = context._folder.refresh().outline.get(state, {}).get("wait", {}).get("schema", {})
+def _answer(context: OpenRun, state: str, text: str) -> Any:
+    context.folder.refresh()
+    schema = signals.schema_of(context.folder, state)
     # The schema settles what `yes` or `42` means.
     readings = [
         common.read_value(text, "the answer", prefers_text=not schema),

@@ -17,7 +17,7 @@ from tricobbler._cli.common import Output, command
 from tricobbler._cli.targets import label, run_and_target, target_argument
 from tricobbler._observe.terminal import badge
 from tricobbler._store import outcomes
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 
 
 def format_result(value: Any) -> str:
@@ -41,7 +41,7 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     """
     context, target = run_and_target(store, words)
     record = _shown_attempt(context, target)
-    entry = outcomes.listing_entry(context._folder.history.outline, record) | {"error": record.error}
+    entry = outcomes.listing_entry(context.history, record) | {"error": record.error}
     messages = context.get_transcript(record.execution_id)
     if transcript:
         if not messages:
@@ -54,7 +54,7 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
         raise UsageError(
             f"{label(record)} has not ended; see {common.command_line('logs', context, record.execution_id)}"
         )
-    texts = context._texts(record.execution_id)
+    texts = context.folder.texts(record)
     if record.status != "succeeded":
         out.note(
             badge(record.status),
@@ -74,8 +74,8 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     return 0
 
 
-def _shown_attempt(context: AgentContext, target: str | None) -> AttemptRecord:
-    history = context._folder.history
+def _shown_attempt(context: OpenRun, target: str | None) -> AttemptRecord:
+    history = context.history
     if target is None:
         results = (history.states[name].result for name in reversed(history.outline))
         if record := next(filter(None, results), None):
@@ -85,15 +85,13 @@ def _shown_attempt(context: AgentContext, target: str | None) -> AttemptRecord:
         return history.attempts[target]
     state = outcomes.state_result(history, target)
     if state.execution_id is None:
-        raise UsageError(
-            f"state {quote(target)} has no result; its status is {state.status}"
-            + f", as {state.reason}" * bool(state.reason)
-        )
+        why = f", as {state.reason}" if state.reason else ""
+        raise UsageError(f"state {quote(target)} has no result; its status is {state.status}{why}")
     return history.attempts[state.execution_id]
 
 
-def _load_result(out: Output, context: AgentContext, record: AttemptRecord, text: str) -> Any:
-    if folder := context._origin("folder"):  # Where the classes of a result are most likely defined.
+def _load_result(out: Output, context: OpenRun, record: AttemptRecord, text: str) -> Any:
+    if folder := context.folder.origin("folder"):  # Where the classes of a result are most likely defined.
         sys.path.append(str(folder))
     try:
         return context.get_attachment(record.execution_id)["result"]

@@ -9,7 +9,7 @@ from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote, suggest
 from tricobbler._cli import common
 from tricobbler._store import layout
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
 
 target_argument = click.argument("words", metavar="[RUN] [STATE_OR_ATTEMPT]", nargs=-1)
 
@@ -20,7 +20,7 @@ def label(record: AttemptRecord) -> str:
     return f"{record.state}{part}, attempt {record.attempt}"
 
 
-def run_and_target(store: str, words: tuple[str, ...]) -> tuple[AgentContext, str | None]:
+def run_and_target(store: str, words: tuple[str, ...]) -> tuple[OpenRun, str | None]:
     """A lone word names a run if there is one of that name, and otherwise a state or attempt of the latest run."""
     if len(words) > 2:
         raise UsageError("give at most a run and one state or attempt; put a name that has spaces in quotes")
@@ -28,7 +28,7 @@ def run_and_target(store: str, words: tuple[str, ...]) -> tuple[AgentContext, st
     if run is not None and target is None and not layout.named_run(store, run):
         run, target = None, run
     context = common.open_run(store, run)
-    history = context._folder.history
+    history = context.history
     if (
         target not in history.states
         and (found := re.fullmatch(r"(.+)\.(\d+)", target or ""))

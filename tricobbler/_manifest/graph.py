@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator, Sequence
 
+from tricobbler._base.ledger import Sources
 from tricobbler._manifest.policies import StatePolicy
 
 
@@ -69,9 +70,14 @@ class Graph:
             return self.group_of[first] < self.group_of[second]
         return first in self.ancestors_in_group(second)
 
-    def sources(self, name: str) -> tuple[str, ...]:
-        """The states whose outcomes `name` is given: its dependencies, and those that it handles."""
-        return (*self.needs[name], *self.handles.get(name, ()))
+    def sources(self, name: str) -> Sources:
+        """The states whose outcomes `name` is given."""
+        return Sources(self.needs[name], self.handles.get(name, ()))
+
+    def last_group(self, until: str) -> int | None:
+        """The group at whose end a stage or a state is done. None if `until` names neither."""
+        groups = [group for name, group in self.group_of.items() if self.states[name].stage == until]
+        return max(groups) if groups else self.group_of.get(until)
 
     def handler_of(self, name: str) -> str | None:
         """The state that takes over when `name` fails."""

@@ -14,7 +14,7 @@ from tricobbler._base.plain import EMPTY, thaw
 from tricobbler._base.text import nearest, printable
 from tricobbler._manifest import rules, variables, yaml_reader, yaml_writer
 from tricobbler._manifest.graph import Graph
-from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written
+from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written, with_values
 from tricobbler._manifest.problems import Problems, Source
 from tricobbler._manifest.structure import ABSENT, conform, shape
 
@@ -63,15 +63,6 @@ class Manifest:
         """Check plain data that has the YAML's keys."""
         return object.__new__(cls)._load(data, Problems(), None, Path.cwd())
 
-    def _reread(self) -> "Manifest":
-        """The manifest as its file has it now."""
-        source = self._source
-        with suppress(OSError, yaml_reader.YamlError):
-            if source is None or yaml_reader.decode(_read_bytes(source.path, source.label)) == source.text:
-                return self
-        assert source is not None
-        return Manifest.read(source.label if Path(source.label).absolute() == source.path else source.path)
-
     def _load(self, root: Any, problems: Problems, source: Source | None, folder: Path) -> "Manifest":
         data = conform(root, shape(), problems)
         if data is ABSENT or "master" not in data:
@@ -108,12 +99,46 @@ class Manifest:
         return f"<Manifest {self.master.name!r} {self.master.version}: {len(self.states)} states>"
 
 
+# A manifest's public members are its keys. The rest of the package gets at what lies behind them through these.
+
+
+def graph_of(manifest: Manifest) -> Graph:
+    """The order that the manifest implies."""
+    return manifest._graph
+
+
+def folder_of(manifest: Manifest) -> Path:
+    """Where the manifest's relative paths start."""
+    return manifest._folder
+
+
+def source_of(manifest: Manifest) -> Source | None:
+    """The manifest's file, if it was read from one."""
+    return manifest._source
+
+
+def moved_to(manifest: Manifest, folder: Path) -> Manifest:
+    """The manifest with its relative paths starting at `folder`."""
+    return attrs.evolve(manifest, _folder=folder)
+
+
+def reread(manifest: Manifest) -> Manifest:
+    """The manifest as its file has it now."""
+    source = manifest._source
+    if source is None:
+        return manifest
+    with suppress(OSError, yaml_reader.YamlError):
+        if yaml_reader.decode(_read_bytes(source.path, source.label)) == source.text:
+            return manifest
+    return Manifest.read(source.label if Path(source.label).absolute() == source.path else source.path)
+
+
 def _states(entries: Any, master: MasterPolicy) -> dict[int, StatePolicy]:
     only_stage = master.stages[0] if len(master.stages) == 1 else None
     states = {}
     for index, entry in enumerate(entries):
         if isinstance(entry, StatePolicy):
-            states[index] = entry if entry.stage is not None else entry._with(stage=only_stage)
+            states[index] = entry if entry.stage is not None else with_values(entry, stage=only_stage)
         elif entry is not ABSENT and "name" in entry:
             states[index] = StatePolicy._of({"stage": only_stage} | entry)
     return states

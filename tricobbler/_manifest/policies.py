@@ -147,12 +147,6 @@ class StatePolicy(_Policy):
         else:
             _set(self, "depends_on", EMPTY)
 
-    def _with(self, **values: Any) -> "StatePolicy":
-        """Like attrs.evolve, for values that need no check."""
-        policy = object.__new__(StatePolicy)
-        _Policy._fill(policy, {name: getattr(self, name) for name in self._defaults} | values)
-        return policy
-
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as plain data."""
         data = _Policy.to_dict(self)
@@ -164,6 +158,13 @@ class StatePolicy(_Policy):
 
     def __repr__(self) -> str:
         return f"StatePolicy({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+
+
+def with_values(policy: StatePolicy, **values: Any) -> StatePolicy:
+    """Like attrs.evolve, for values that need no check."""
+    changed = object.__new__(StatePolicy)
+    _Policy._fill(changed, {name: getattr(policy, name) for name in policy._defaults} | values)
+    return changed
 
 
 def _dependency(written: Any) -> Dependency:

@@ -5,7 +5,7 @@ from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import listing, quote, suggest
-from tricobbler._manifest import scope, templates, user_schema, variables
+from tricobbler._manifest import names, templates, user_schema, variables
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import MasterPolicy, StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -191,7 +191,7 @@ class _Rules:
             ("master", "parameters"),
             *(("states", index, key) for key in ("depends_on", "parameters", "for_each")),
         ]
-        return None if any(self.is_unread(*where) for where in needed) else scope.names(state, self.master.parameters)
+        return None if any(self.is_unread(*where) for where in needed) else names.usable(state, self.master.parameters)
 
     def _state_templates(self, index: int, state: StatePolicy) -> Mistakes:
         if (known := self._known_names(index, state)) is None:
@@ -207,12 +207,12 @@ class _Rules:
         for where, text in texts.items():
             if isinstance(text, str):
                 # The list is not split yet when `when` and `for_each` are worked out.
-                names = known[:-1] if len(where) == 1 and state.for_each is not None else known
-                for message in templates.mistakes(text, names, state.depends_on, is_expression=len(where) == 1):
+                usable = known[:-1] if len(where) == 1 and state.for_each is not None else known
+                for message in templates.mistakes(text, usable, state.depends_on, is_expression=len(where) == 1):
                     yield where, message
 
     def _agent_templates(self, index: int, state: StatePolicy, definition: Mapping[str, Any]) -> Mistakes:
-        for where, text in scope.agent_templates(definition):
+        for where, text in names.agent_templates(definition):
             if (known := self._known_names(index, state)) is not None:
                 for message in templates.mistakes(text, known, state.depends_on):
                     yield where, f"for state {quote(state.name)}: {message}"
@@ -244,7 +244,7 @@ class _Rules:
             if key in definition and partner not in definition:
                 yield (key,), f"{key} goes with {partner}; remove it"
         yield from variables.malformed(definition)
-        for where, text in scope.agent_templates(definition):
+        for where, text in names.agent_templates(definition):
             yield from ((where, message) for message in templates.mistakes(text, self.master.parameters))
 
 

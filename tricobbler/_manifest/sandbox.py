@@ -12,7 +12,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from tricobbler._base import limits
 from tricobbler._base.plain import as_text
-from tricobbler._manifest.templates import too_large
+from tricobbler._manifest.template_errors import too_large
 
 _PADDERS = ("center", "ljust", "rjust", "zfill", "expandtabs", "indent", "batch", "slice", "format")
 _LONGEST_INTEGER_BITS = 100_000
@@ -66,14 +66,14 @@ class _Environment(ImmutableSandboxedEnvironment):
 def _resolved(value: Any) -> Any:
     """`value` with its filters run. What would print as junk is an error."""
     if isinstance(value, jinja2.Undefined):
-        value._fail_with_undefined_error()
+        value._fail_with_undefined_error()  # noqa: SLF001 - Jinja documents it.
     if inspect.isroutine(value):
         raise jinja2.TemplateError(f"{value.__name__} is a method, not a key; call it as {value.__name__}()")
     if isinstance(value, Iterator | KeysView | ValuesView | ItemsView):
         value = list(value)
     for item in value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ():
         if isinstance(item, jinja2.Undefined):
-            item._fail_with_undefined_error()
+            item._fail_with_undefined_error()  # noqa: SLF001 - Jinja documents it.
     return value
 
 

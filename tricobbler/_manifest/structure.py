@@ -174,7 +174,8 @@ class _Walk:
     def _mapping(self, node: Any, expected: Shape, where: Where) -> Any:
         if expected.variants:
             if _is_empty(node.get("type")):
-                guess = next((kind for kind in expected.variants if kind in node), "function, command, chat or mcp")
+                *others, last = expected.variants
+                guess = next((kind for kind in expected.variants if kind in node), f"{', '.join(others)} or {last}")
                 return self._refuse(where, f"agent {_name(where)} has no 'type'; add type: {guess}")
             kind = self.read(node["type"], expected.properties["type"], (*where, "type"))
             if kind is ABSENT:

@@ -5,16 +5,10 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
-from tricobbler._base import limits
 from tricobbler._base.text import BOOLEANS, listing, one_line, quote, suggest
+from tricobbler._manifest.template_errors import TemplateError
 
 _WORDS = {word: str(flag).lower() for word, flag in BOOLEANS.items() if word not in ("true", "false")}
-
-
-class TemplateError(ValueError):
-    """A template cannot be parsed or rendered."""
-
-    error_class = "prompt_issue"
 
 
 class Template:
@@ -51,13 +45,6 @@ class Template:
 
     def _if_written(self, found: re.Match[str]) -> str:
         return found[0] if (found[1] or found[2] or "") in self._source else "(a value from its inputs)"
-
-
-def too_large() -> TemplateError:
-    """The error for a template that passes the size limit."""
-    return TemplateError(
-        f"the template would pass the limit of {limits.RENDERED_CHARACTERS:,} characters; pass large data in a file"
-    )
 
 
 @lru_cache(maxsize=4096)

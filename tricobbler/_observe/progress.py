@@ -8,6 +8,8 @@ import textwrap
 import threading
 import time
 from collections import Counter
+from collections.abc import Mapping
+from itertools import islice
 from typing import Any, TextIO
 
 import attrs
@@ -64,7 +66,7 @@ class Progress(logging.Handler):
                 self._print(news)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if getattr(record, "run_id", None) != self._run_id:
+        if getattr(record, "run_id", None) != self._run_id or getattr(record, "is_in_event", False):
             return
         text = one_line(record.getMessage(), 1000)
         if self._live:  # Many items that fail alike would push everything else off the screen.
@@ -93,6 +95,7 @@ class Progress(logging.Handler):
         self._print(
             line(verb, (self._workflow, "bold"), f" as {self._run_id}: {count(len(self._statuses), 'state')}{kept}")
         )
+        self._print_redone(details["redone"], details["edited"])
         logging.getLogger("tricobbler").addHandler(self)
         if console.is_terminal and not console.is_dumb_terminal:
             # Agents' prints pass through the display only if they were going to the terminal anyway.
@@ -102,6 +105,14 @@ class Progress(logging.Handler):
             )
             self._live.start(refresh=True)
             console.show_cursor()  # A process that is killed could not give it back.
+
+    def _print_redone(self, redone: Mapping[str, str], is_edited: bool) -> None:
+        for name, why in islice(redone.items(), _MOST_ROWS):
+            self._print(line(("redo".ljust(10), "cyan"), name, (f"  {one_line(why, 400)}", "dim")))
+        if len(redone) > _MOST_ROWS:
+            self._print(line(" " * 10, (f"and {len(redone) - _MOST_ROWS:,} more; --dry-run lists them", "dim")))
+        if is_edited:
+            self._print(line(" " * 10, ("--keep-finished keeps finished work after an edit", "dim")))
 
     def _mark(self, state: str, status: str) -> None:
         self._counts[self._statuses[state]] -= 1

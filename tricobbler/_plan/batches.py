@@ -1,13 +1,16 @@
 """Supervisors' batches: the guardrails, and the barrier that wakes a supervisor once."""
 
+from collections.abc import Sequence
+
 import attrs
 
-from tricobbler._base.records import PartResult
+from tricobbler._base.ledger import Part
 from tricobbler._base.text import quote, span, suggest
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.board import Board
-from tricobbler._plan.messages import Admit, CutOff, Deliver, Request, Spawned, Timer
-from tricobbler._plan.nodes import Job
+from tricobbler._plan.messages import Admit, CutOff, Deliver, Reset, Spawned, Timer, WorkRequest
+from tricobbler._plan.nodes import Job, Node
+from tricobbler._plan.staleness import Present
 
 _CANCELLED = ErrorInfo("exception", "Cancelled", "the worker was cancelled", error_class="transient")
 
@@ -16,15 +19,16 @@ _CANCELLED = ErrorInfo("exception", "Cancelled", "the worker was cancelled", err
 class _Batch:
     number: int
     supervisor: Job
-    outcomes: list[PartResult]
+    outcomes: list[Part]
     unsettled: dict[Job, int] = attrs.Factory(dict)
 
 
 class Batches:
     """Workers are ordinary jobs on the board. This only counts them back in."""
 
-    def __init__(self, board: Board) -> None:
+    def __init__(self, board: Board, present: Present) -> None:
         self._board = board
+        self._present = present
         self._by_number: dict[int, _Batch] = {}
         self._by_worker: dict[Job, _Batch] = {}
         self._by_supervisor: dict[Job, list[_Batch]] = {}
@@ -36,19 +40,21 @@ class Batches:
             return
         node = supervisor.node
         parts = node.own_parts()
+        self._drop_stale(node, event.requests)
         admitted = parts.admitted.setdefault(supervisor.part, set())
         batch = _Batch(event.batch, supervisor, [])
         granted = []
         for index, request in enumerate(event.requests):
             if refusal := self._refusal(supervisor, request, admitted):
-                batch.outcomes.append(PartResult(None, ErrorInfo("exception", "Refused", refusal, error_class="fatal")))
+                batch.outcomes.append(Part(None, ErrorInfo("exception", "Refused", refusal, error_class="fatal")))
                 continue
             admitted.add(request.ticket)
             granted.append(request.ticket)
-            batch.outcomes.append(parts.finished.get(request.ticket) or PartResult(None, _CANCELLED))
-            if request.ticket not in parts.finished:
+            batch.outcomes.append(parts.workers.get(request.ticket) or Part(None, _CANCELLED))
+            if request.ticket not in parts.workers:
                 worker = Job(node, "worker", request.agent_id, request.ticket, supervisor=event.supervisor)
-                batch.unsettled[worker], self._by_worker[worker] = index, batch
+                batch.unsettled[worker] = index
+                self._by_worker[worker] = batch
                 self._board.slots.push(worker)
         self._board.out.append(Admit(event.supervisor, tuple(granted)))
         self._by_number[batch.number] = batch
@@ -58,8 +64,16 @@ class Batches:
             self._board.out.append(Timer(node.policy.workers["deadline"], CutOff(batch.number)))
         self._wake_if_complete(batch)
 
+    def _drop_stale(self, node: Node, requests: Sequence[WorkRequest]) -> None:
+        workers = node.own_parts().workers
+        finished = [request.ticket for request in requests if request.ticket in workers]
+        stale = [ticket for ticket in finished if self._present.why_worker_is_stale(node.name, workers[ticket].basis)]
+        if stale:
+            node.own_parts().drop(stale)
+            self._board.out.append(Reset(dropped={node.name: stale}))
+
     @staticmethod
-    def _refusal(supervisor: Job, request: Request, admitted: set[str]) -> str | None:
+    def _refusal(supervisor: Job, request: WorkRequest, admitted: set[str]) -> str | None:
         limits = supervisor.node.policy.workers or {}
         if request.agent_id not in limits["agents"]:
             return f"{quote(request.agent_id)} is not in workers.agents; {suggest(request.agent_id, limits['agents'])}"
@@ -69,12 +83,14 @@ class Batches:
             return f"as many workers have been spawned as workers.max_workers allows ({limits['max_workers']})"
         return None
 
-    def settle(self, worker: Job, result: PartResult | None) -> None:
+    def settle(self, worker: Job, result: Part | None) -> None:
         """Count a worker in. `result` is None if it was cancelled."""
         batch = self._by_worker.pop(worker)
         index = batch.unsettled.pop(worker)
         if result is not None:
             batch.outcomes[index] = result
+            if result.execution_id is not None:
+                worker.node.own_parts().keep_worker(worker.part, result, batch.supervisor.part)
         self._wake_if_complete(batch)
 
     def _wake_if_complete(self, batch: _Batch) -> None:
@@ -94,18 +110,20 @@ class Batches:
 
     def cut_off(self, event: CutOff) -> None:
         """End a batch's unfinished workers."""
-        if batch := self._by_number.get(event.batch):
-            deadline = span((batch.supervisor.node.policy.workers or {})["deadline"])
-            message = f"cut off by the batch's deadline of {deadline}"
-            self._end_workers(
-                batch, None if event.abandoned else ErrorInfo("timeout", "Timeout", message, "", "transient")
-            )
+        batch = self._by_number.get(event.batch)
+        if batch is None:
+            return
+        deadline = span((batch.supervisor.node.policy.workers or {})["deadline"])
+        error = ErrorInfo("timeout", "Timeout", f"cut off by the batch's deadline of {deadline}", "", "transient")
+        self._end_workers(batch, None if event.abandoned else error)
 
-    def close(self, supervisor: Job) -> None:
+    def close(self, supervisor: Job, has_ended_by_itself: bool) -> None:
         """A supervisor's attempt is over, and takes its workers with it."""
         for batch in self._by_supervisor.pop(supervisor, ()):
             del self._by_number[batch.number]
             self._end_workers(batch, None)
+        if has_ended_by_itself and supervisor.node.parts is not None:
+            supervisor.node.parts.release(supervisor.part)
 
     def _end_workers(self, batch: _Batch, error: ErrorInfo | None) -> None:
         for worker in list(batch.unsettled):
@@ -113,4 +131,4 @@ class Batches:
                 self._board.cancel(worker, error)
             else:
                 self._board.slots.withdraw(worker)
-                self.settle(worker, PartResult(None, error) if error else None)
+                self.settle(worker, Part(None, error) if error else None)

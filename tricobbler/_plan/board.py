@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.messages import AttemptKey, Cancel, DelayOver, Evaluate, Instruction, Start, Timer
-from tricobbler._plan.nodes import Job, series
+from tricobbler._plan.nodes import Job, attempt_series
 from tricobbler._plan.slots import Slots
 
 _LONGEST_DELAY = 60.0
@@ -33,17 +33,20 @@ class Board:
         node = job.node
         if job.role == "evaluate":
             self.evaluating[node.name] = job
-            self.out.append(Evaluate(node.name, node.feedback))
+            self.out.append(Evaluate(node.name, node.told))
             return
-        counted = series(job.role, job.part)
-        attempt = node.next_attempt.get(counted, 0)
-        node.next_attempt[counted] = attempt + 1
-        node.has_started = True
-        start = job.start = Start(node.name, attempt, job.role, job.part, node.feedback, job.item, error=job.error)
+        series = attempt_series(job.role, job.part)
+        attempt = node.next_attempt.get(series, 0)
+        node.next_attempt[series] = attempt + 1
         if job.role == "worker":
-            start.feedback, start.agent_id, start.parent = (), job.agent_id, job.supervisor
-        elif job.role == "gather" and node.fan_out:
-            start.gathered = node.fan_out.results
+            start = Start(node.name, attempt, "worker", job.part, agent_id=job.agent_id, parent=job.supervisor)
+        elif job.role == "gather" and node.fan_out is not None:
+            start = Start(node.name, attempt, "gather", feedback=node.told, gathered=node.fan_out.results)
+        elif job.role == "fault":
+            start = Start(node.name, attempt, "fault", feedback=node.told, error=job.error)
+        else:
+            start = Start(node.name, attempt, job.role, job.part, node.told, job.item)
+        job.start = start
         self.running[start.key] = job
         self.out.append(start)
 

@@ -1,18 +1,20 @@
 """What a plan is told (events), and what it answers (instructions)."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import attrs
 
+from tricobbler._base.basis import NO_BASIS, Basis
+from tricobbler._base.ledger import Part, SettledStatus, SkipCause
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import NOTHING, AttemptStatus, Choice, PartResult, Role, RunStatus, SkipCause, StateStatus
+from tricobbler._base.records import AttemptStatus, Choice, Role, RunStatus
 from tricobbler._base.values import ErrorInfo, Feedback
 
 AttemptKey = tuple[str, str, int]
 
 
-@attrs.define
-class Start:
+class Start(NamedTuple):
     """Run one attempt, and report `Finished`. `part` tells an item or a worker from the state's own attempts."""
 
     state: str
@@ -74,12 +76,11 @@ class Poll:
     states: tuple[str, ...]
 
 
-@attrs.define
-class Settle:
-    """A state has reached its outcome."""
+class Settle(NamedTuple):
+    """A state has reached its outcome, or was cancelled on the way to it."""
 
     state: str
-    status: StateStatus
+    status: SettledStatus | Literal["cancelled"]
     reason: str | None = None
     error: ErrorInfo | None = None
     cause: SkipCause | None = None
@@ -87,14 +88,29 @@ class Settle:
 
 
 @attrs.frozen
-class Reset:
-    """These states are pending again, each for its reason, and these items and workers no longer count."""
+class Listed:
+    """A state's list has `count` items, of which `reused` are finished and still stand."""
 
-    reasons: Mapping[str, str]
+    state: str
+    count: int
+    reused: int
+    stale: Sequence[str] = ()
+    """Its finished items that no longer stand."""
+    unlisted: Sequence[str] = ()
+    """Finished items that it does not hold. They are kept for a later list."""
+
+
+@attrs.frozen
+class Reset:
+    """These states' outcomes are withdrawn, each for its reason, and these items and workers no longer count."""
+
+    reasons: Mapping[str, str] = EMPTY
     feedback: Mapping[str, Sequence[Feedback]] = EMPTY
     dropped: Mapping[str, Sequence[str]] = EMPTY
     same_work: Sequence[str] = ()
-    """States that only lost their attachment, and so keep their idempotency key."""
+    """States that run again only because an attachment was lost, and so keep their idempotency key."""
+    void_answers: Sequence[str] = ()
+    """Wait states that take no answer that was given so far."""
 
 
 @attrs.frozen
@@ -110,12 +126,12 @@ class Deliver:
     """Wake a supervisor with its batch's outcomes, in the order it asked."""
 
     batch: int
-    outcomes: tuple[PartResult, ...]
+    outcomes: tuple[Part, ...]
 
 
 @attrs.frozen
 class Suspend:
-    """Offer a suspension to the handlers, and report `Chosen`. Only a critical state's takes an answer."""
+    """Offer a suspension to the handlers, and report `Chosen`. Only a critical state's takes a choice."""
 
     state: str | None
     reason: str
@@ -123,10 +139,11 @@ class Suspend:
 
 @attrs.frozen
 class End:
-    """The run is over, and nothing is running."""
+    """The run is over, and nothing is running. `redo` names the states that hold a resume up."""
 
     status: RunStatus
     reason: str | None = None
+    redo: Sequence[str] = ()
 
 
 @attrs.frozen
@@ -134,15 +151,14 @@ class Begin:
     """The run starts or resumes."""
 
 
-@attrs.define
-class Finished:
-    """An attempt is committed. `read` holds the states whose contents it was given or read."""
+class Finished(NamedTuple):
+    """An attempt is committed. One that was cancelled before it was on record has no execution id."""
 
     start: Start
     status: AttemptStatus
-    execution_id: str = ""
+    execution_id: str | None = None
     error: ErrorInfo | None = None
-    read: frozenset[str] = NOTHING
+    basis: Basis = NO_BASIS
     retryable: bool = True
 
 
@@ -173,12 +189,13 @@ class PollDue:
 class Polled:
     """Which open questions have an answer by now, and which have run out of time."""
 
-    answered: tuple[str, ...] = ()
+    answers: Mapping[str, Basis] = EMPTY
+    """The basis of each answer."""
     expired: tuple[str, ...] = ()
 
 
 @attrs.frozen
-class Request:
+class WorkRequest:
     """One piece of work in a batch. `repeat` counts how often the supervisor has asked for the same before."""
 
     ticket: str
@@ -192,7 +209,7 @@ class Spawned:
 
     supervisor: Start
     batch: int
-    requests: tuple[Request, ...]
+    requests: tuple[WorkRequest, ...]
 
 
 @attrs.frozen
@@ -205,7 +222,7 @@ class CutOff:
 
 @attrs.frozen
 class Chosen:
-    """The answer to `Suspend`."""
+    """What the handlers chose at a `Suspend`, if anything."""
 
     choice: Choice | None
 
@@ -223,7 +240,8 @@ class Pause:
 
     reason: str
     state: str | None = None
+    redo: Sequence[str] = ()
 
 
 Event = Begin | Finished | Evaluated | DelayOver | PollDue | Polled | Spawned | CutOff | Chosen | Stop | Pause
-Instruction = Start | Cancel | Evaluate | Timer | Ask | Poll | Settle | Reset | Admit | Deliver | Suspend | End
+Instruction = Start | Cancel | Evaluate | Timer | Ask | Poll | Listed | Settle | Reset | Admit | Deliver | Suspend | End

@@ -1,25 +1,28 @@
-"""What a resume runs, and why.
+"""What a resume withdraws before anything runs, and what it expects to run. `--dry-run` prints the same decision.
 
-A succeeded state is reused unless (1) it is in `redo`, (2) what it computes changed, (3) a state that it depends on
-or read gets a new result, or (4) its attachment is damaged. A skip or a handled failure stands while its causes do.
-
-Rule 3 is certain for a state whose result is superseded. For one that merely tries again it depends on the outcome, so
-what rests on that is only in doubt, and the plan supersedes it if the try succeeds. Otherwise a failure that persists
-would have its followers paid for, and their questions asked, again at every resume.
+An outcome is withdrawn when it is named in `redo`, when its basis no longer holds, when its attachment is lost, or when
+it is a failure that nothing has dealt with. Whatever rested on a withdrawn result falls with it. What rested on the
+lack of a result is kept, and falls only if that state now succeeds.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections import deque
+from collections.abc import Collection, Mapping
 
 import attrs
 
+from tricobbler._base.basis import Basis
+from tricobbler._base.ledger import Part
+from tricobbler._base.plain import EMPTY
 from tricobbler._base.records import StateRecord
-from tricobbler._base.text import quote
-from tricobbler._manifest import scope
+from tricobbler._base.text import listing, quote
 from tricobbler._manifest.graph import Graph
+from tricobbler._plan.failure_routes import failures_behind, has_failed, last_resort
 from tricobbler._plan.messages import Reset
-from tricobbler._plan.supersede import Edges, failures_behind, last_resort, spread, stale_parts
+from tricobbler._plan.staleness import Definitions, Present, Waiver
+from tricobbler._plan.standing import Followers
 
-States = Mapping[str, StateRecord]
+_NAMED_IN_REDO = "it is named in redo"
+_LOST = "its attachment is damaged or missing"
 _UNFINISHED = {
     "pending": "it has not finished yet",
     "running": "it was interrupted",
@@ -32,134 +35,272 @@ _UNFINISHED = {
 
 @attrs.frozen
 class Findings:
-    """What comparing the run folder with today's workflow showed."""
+    """What the run's folder holds besides its journal."""
 
-    changed: Mapping[str, str]
-    """States whose fingerprint differs, and in what."""
-    damaged: Collection[str]
-    bad_parts: Mapping[str, Collection[str]]
-    """Items and workers that changed or are damaged."""
+    lost: Collection[str] = ()
+    """The execution ids whose attachments are damaged or missing."""
+    answers: Mapping[str, Basis] = EMPTY
+    """The basis of each stored answer."""
+
+
+@attrs.frozen
+class Request:
+    """What the user asks of a resume."""
+
+    redo: Collection[str] = ()
+    keep_finished: bool = False
+
+    @property
+    def waiver(self) -> Waiver:
+        """What its comparisons overlook."""
+        return "edits" if self.keep_finished else "nothing"
+
+
+@attrs.define
+class Turn:
+    """Why a state gets a turn, and what that costs in finished work."""
+
+    reason: str
+    is_certain: bool = True
+    """False if it runs only should another state end differently this time."""
+    loses_result: bool = False
+    kept_items: Collection[str] = ()
+    """The keys of its finished items that still stand."""
+    redone_items: int = 0
+    redone_workers: int = 0
+
+    @property
+    def repeats_work(self) -> bool:
+        """Whether something that had succeeded is, or may be, done again."""
+        return self.loses_result or self.redone_items > 0 or self.redone_workers > 0
+
+
+@attrs.frozen
+class Hold:
+    """Why nothing may run until the user has decided about states that are not idempotent."""
+
+    reason: str
+    states: Mapping[str, str]
+    """Each such state, with what a dry run says of it."""
 
 
 @attrs.frozen
 class Decision:
-    """The outcome of the rules."""
+    """`turns` has every state that may run, in plan order."""
 
-    runs: Mapping[str, str]
-    """Every state that gets a turn, in plan order, with the reason."""
+    turns: Mapping[str, Turn]
     reset: Reset
-    in_doubt: frozenset[str]
-    """All that lies behind a state which tries again, if any of it has something to lose."""
-    unsure: tuple[str, ...]
-    """Interrupted states that are neither idempotent nor in `redo`. While there are any, nothing runs."""
+    hold: Hold | None
+    is_edited: bool
+    """Whether `keep_finished` would have saved some finished work."""
 
 
-def decide(graph: Graph, past: States, findings: Findings, redo: Collection[str], keep_finished: bool) -> Decision:
+def decide(
+    graph: Graph, definitions: Definitions, past: Mapping[str, StateRecord], findings: Findings, request: Request
+) -> Decision:
     """Apply the rules to every state."""
     states = {name: past.get(name) or StateRecord(name) for name in graph.order}
-    edges = _hidden_edges(graph, states)
-    new_work = spread(graph, dict(_new_work(graph, states, findings, redo, keep_finished)), edges)
-    lost = dict.fromkeys(findings.damaged, "its attachment is damaged or missing")
-    superseded = spread(graph, lost, edges) | new_work
-    retries = {name: why for name, why in _retries(graph, states) if name not in superseded}
-    behind = spread(graph, retries, edges).keys() - superseded.keys() if retries else set()
+    followers = Followers(states.values())
 
-    runs, reset, dropped, has_stake = {}, {}, {}, False
-    for name, state in states.items():
-        if name in superseded:
-            runs[name] = superseded[name]
-        elif name in behind:
-            is_kept = name not in retries and state.status in ("succeeded", "failed")
-            runs[name] = _if_needed(graph, state, behind) if is_kept else retries.get(name, _UNFINISHED["skipped"])
-            has_stake |= is_kept or bool(state.parts or state.asked or state.attempts)
-            if is_kept:
+    def review(waiver: Waiver) -> _Review:
+        return _Review(graph, states, followers, Present(graph, definitions, states, waiver), findings, request)
+
+    actual = review(request.waiver)
+    repeated = [name for name, turn in actual.turns.items() if turn.repeats_work]
+    hold = _hold_for_cut_off(graph, states, actual.turns, request)
+    once_only = [name for name in repeated if not graph.states[name].idempotent and name not in request.redo]
+    if hold is None and once_only and not request.keep_finished:
+        hold = _hold_for_helpers(once_only, actual.turns, review("helpers").turns)
+    is_edited = bool(repeated) and not request.keep_finished and _costs_more(actual.turns, review("edits").turns)
+    return Decision(actual.turns, actual.reset, hold, is_edited)
+
+
+def _costs_more(turns: Mapping[str, Turn], otherwise: Mapping[str, Turn]) -> bool:
+    return any(_repeats_more(turn, otherwise.get(name)) for name, turn in turns.items())
+
+
+def _repeats_more(turn: Turn, otherwise: Turn | None) -> bool:
+    if otherwise is None:
+        return turn.repeats_work
+    if turn.loses_result and not otherwise.loses_result:
+        return True
+    if turn.loses_result and turn.is_certain and not otherwise.is_certain:
+        return True
+    return turn.redone_items > otherwise.redone_items or turn.redone_workers > otherwise.redone_workers
+
+
+def _hold_for_cut_off(
+    graph: Graph, states: Mapping[str, StateRecord], turns: Mapping[str, Turn], request: Request
+) -> Hold | None:
+    once_only = [name for name in turns if not graph.states[name].idempotent and name not in request.redo]
+    cut_off = [name for name in once_only if states[name].was_cut_off]
+    if not cut_off:
+        return None
+    what = "was interrupted, killed or out of time, and is not idempotent"
+    reason = f"{listing(cut_off)} {what}; check what it did, then name it in redo (--redo)"
+    return Hold(reason, dict.fromkeys(cut_off, f"it {what}, so nothing runs until it is named in redo"))
+
+
+def _hold_for_helpers(once_only: list[str], turns: Mapping[str, Turn], otherwise: Mapping[str, Turn]) -> Hold | None:
+    held = [name for name in once_only if _repeats_more(turns[name], otherwise.get(name))]
+    if not held:
+        return None
+    fix = "name it in redo (--redo) to repeat it, or pass --keep-finished to keep it"
+    otherwise_certain = {name for name, turn in otherwise.items() if turn.is_certain}
+    edited = next((name for name, turn in turns.items() if turn.is_certain and name not in otherwise_certain), held[0])
+    cause = f"an edit would repeat it ({quote(edited)}: {turns[edited].reason})"
+    reason = f"{listing(held)} has finished work and is not idempotent, but {cause}; {fix}"
+    return Hold(reason, {name: f"{turns[name].reason}; it is not idempotent, so {fix}" for name in held})
+
+
+class _Review:
+    """One pass of the rules, under one waiver. It changes no record."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        states: Mapping[str, StateRecord],
+        followers: Followers,
+        present: Present,
+        findings: Findings,
+        request: Request,
+    ) -> None:
+        self._graph = graph
+        self._states = states
+        self._followers = followers
+        self._present = present
+        self._findings = findings
+        self._request = request
+        # In this order, each state gets the weightiest of its reasons.
+        new_work = self._spread(self._new_work())
+        lost = self._spread({name: _LOST for name, state in states.items() if state.result_id in findings.lost})
+        unfinished = self._unfinished()
+        retried = self._spread({name: why for name, why in unfinished.items() if states[name].outcome})
+        certain = unfinished | retried | lost | new_work
+        self._dropped: dict[str, list[str]] = {}
+        self.turns = self._turns(certain, self._only_if(certain))
+        withdrawn = {name: certain[name] for name in self.turns if name in present.withdrawn and states[name].basis}
+        self.reset = Reset(withdrawn, EMPTY, self._dropped, same_work=list(lost), void_answers=self._void_answers(lost))
+
+    def _spread(self, seeds: Mapping[str, str]) -> dict[str, str]:
+        new = {name: why for name, why in seeds.items() if name not in self._present.withdrawn}
+        return self._followers.spread(new, self._present)
+
+    def _new_work(self) -> dict[str, str]:
+        reasons = {}
+        for name in self._states:
+            if name in self._request.redo:
+                reasons[name] = _NAMED_IN_REDO
+            elif reason := self._present.why_outcome_is_stale(name):
+                reasons[name] = reason
+        return reasons
+
+    def _unfinished(self) -> dict[str, str]:
+        reasons = {}
+        for name, state in self._states.items():
+            if state.outcome is None:
+                reasons[name] = self._why_unfinished(state)
+            elif state.outcome.cause == "failure" and self._graph.states[name].critical:
+                # A resume never walks past a critical state, even if what stopped it has a handler.
+                for other in failures_behind(self._graph, self._states, name):
+                    reasons[other] = _UNFINISHED[self._states[other].status]
+            elif state.outcome.cause == "answer" or (state.status == "failed" and not self._is_handled(name)):
+                reasons[name] = self._why_unfinished(state)
+        return reasons
+
+    def _why_unfinished(self, state: StateRecord) -> str:
+        if state.feedback:
+            return f"it has feedback from {quote(state.feedback[0].state)} to act on"
+        if state.last_failure and state.name in self._graph.repairs:
+            return f"it failed, and a repair from {quote(self._graph.repairs[state.name])} comes first"
+        if state.status == "pending" and state.was_cut_off:
+            return _UNFINISHED["running"]
+        return _UNFINISHED[state.status]
+
+    def _is_handled(self, name: str) -> bool:
+        handler = last_resort(self._graph, self._states, name)
+        if handler is None or self._states[handler].status == "skipped":
+            return False
+        return bool(self._states[handler].basis)  # It has succeeded, or has begun.
+
+    def _only_if(self, certain: Collection[str]) -> dict[str, str]:
+        """The states that stand for now, but rest on one that may end differently."""
+        reasons: dict[str, str] = {}
+        queue = deque(name for name in self._states if name in certain)
+        while queue:
+            source = queue.popleft()
+            for name in self._followers.of(source):
+                if name in certain or name in reasons or not self._could_fall_with(name, source):
+                    continue
+                is_told = has_failed(self._states, source) and source in self._graph.handles.get(name, ())
+                reasons[name] = (
+                    f"only if {quote(source)} runs again and {'ends differently' if is_told else 'succeeds'}"
+                )
+                queue.append(name)
+        return reasons
+
+    def _could_fall_with(self, name: str, source: str) -> bool:
+        return source in self._graph.states and self._graph.precedes(source, name)
+
+    def _turns(self, certain: Mapping[str, str], only_if: Mapping[str, str]) -> dict[str, Turn]:
+        turns = {}
+        for name, state in self._states.items():
+            if name not in certain and name not in only_if:
+                self._drop(state, self._lost_parts(state))
                 continue
-        else:
-            continue
-        # Unfinished work keeps its open question and its workers' counts, unless it is new work by now.
-        if state.status in ("succeeded", "failed", "skipped") or (name in superseded and state.begun_at):
-            reset[name] = runs[name]
-        if state.parts:
-            is_afresh = name in redo and not keep_finished and state.status in ("succeeded", "failed")
-            stale = state.parts.finished if is_afresh else _stale_parts(graph, states, name, superseded)
-            dropped[name] = sorted({*stale, *findings.bad_parts.get(name, ())})
-    same_work = [name for name in superseded if name not in new_work]
-    risky = (name for name in runs if not graph.states[name].idempotent and name not in redo)
-    unsure = tuple(name for name in risky if states[name].status != "succeeded" and states[name].unsure)
-    return Decision(runs, Reset(reset, {}, dropped, same_work), frozenset(behind if has_stake else ()), unsure)
+            turn = turns[name] = Turn(certain.get(name) or only_if[name], is_certain=name in certain)
+            policy = self._graph.states[name]
+            # Gathering a list again costs nothing: what counts is its items.
+            turn.loses_result = state.result is not None and policy.for_each is None
+            if state.parts is not None:
+                self._count_parts(state, turn)
+        return turns
 
+    def _lost_parts(self, state: StateRecord) -> list[str]:
+        if state.parts is None or not self._findings.lost:
+            return []
+        parts = state.parts.items | state.parts.workers
+        return [key for key, part in parts.items() if part.execution_id in self._findings.lost]
 
-def _new_work(
-    graph: Graph, states: States, findings: Findings, redo: Collection[str], keep_finished: bool
-) -> Iterator[tuple[str, str]]:
-    for name, state in states.items():
-        if name in redo:
-            yield name, "it is named in redo"
-        elif name in findings.changed:
-            if not keep_finished or state.status == "skipped":
-                yield name, findings.changed[name]
-        elif state.begun_at:
-            # A crash came between that result and its reset, or this state was out of the manifest at the time.
-            sources = _rests_on(graph, state)
-            if newer := [other for other in sources if other in states and states[other].changed_at > state.begun_at]:
-                yield name, f"{quote(newer[0])} has run again since"
+    def _drop(self, state: StateRecord, keys: list[str]) -> None:
+        if keys:
+            self._dropped[state.name] = keys
 
+    def _is_afresh(self, state: StateRecord) -> bool:
+        """Whether `redo` means all of its items and workers, and not only what is unfinished."""
+        if state.name not in self._request.redo or self._request.keep_finished:
+            return False
+        if not self._graph.states[state.name].idempotent and state.was_cut_off:
+            return False  # The redo is what lets the resume go on at all.
+        return state.status in ("succeeded", "failed")
 
-def _retries(graph: Graph, states: States) -> Iterator[tuple[str, str]]:
-    for name, state in states.items():
-        if state.cause == "failure" and graph.states[name].critical:
-            yield from ((other, _UNFINISHED[states[other].status]) for other in failures_behind(graph, states, name))
-        elif _stands(graph, states, state):
-            continue
-        elif state.feedback:
-            yield name, f"it has feedback from {quote(state.feedback[0].state)} to act on"
-        elif state.last_failure and name in graph.repairs:
-            yield name, f"it failed, and a repair from {quote(graph.repairs[name])} comes first"
-        else:
-            yield name, _UNFINISHED["running" if state.status == "pending" and state.unsure else state.status]
+    def _count_parts(self, state: StateRecord, turn: Turn) -> None:
+        parts = state.own_parts()
+        dropped = parts.keys() if self._is_afresh(state) else self._lost_parts(state)
+        self._drop(state, dropped)
+        gone = set(dropped)
+        verdicts: dict[Basis, bool] = {}
 
+        def stands(key: str, part: Part) -> bool:
+            if part.basis not in verdicts:
+                verdicts[part.basis] = self._present.why_stale(state.name, part.basis) is None
+            return key not in gone and verdicts[part.basis]
 
-def _stands(graph: Graph, states: States, state: StateRecord) -> bool:
-    if state.status == "failed":
-        handler = last_resort(graph, states, state.name)
-        return handler is not None and states[handler].status != "skipped" and bool(states[handler].begun_at)
-    if state.cause == "final":
-        final = graph.states.get(state.by or "")
-        is_final = final is not None and final.final and final.stage == graph.states[state.name].stage
-        return is_final and graph.precedes(state.by or "", state.name)
-    if state.cause == "handler":
-        return state.name in graph.handles
-    return state.status == "succeeded" or (state.status == "skipped" and state.cause != "answer")
+        succeeded = {key: part for key, part in parts.items.items() if part.error is None}
+        turn.kept_items = {key for key, part in succeeded.items() if stands(key, part)}
+        listed = succeeded.keys() - (parts.unlisted or ())
+        turn.redone_items = len(listed.difference(turn.kept_items)) if turn.is_certain else len(listed)
+        turn.redone_workers = sum(not stands(key, part) for key, part in parts.workers.items() if part.error is None)
 
-
-def _rests_on(graph: Graph, state: StateRecord) -> tuple[str, ...]:
-    return (*graph.sources(state.name), *sorted(state.read))
-
-
-def _if_needed(graph: Graph, state: StateRecord, behind: Collection[str]) -> str:
-    source = next(other for other in _rests_on(graph, state) if other in behind)
-    return f"only if {quote(source)} runs again and succeeds"
-
-
-def _stale_parts(graph: Graph, states: States, name: str, superseded: Collection[str]) -> list[str]:
-    # An item does not rest on the input that only gave the list, so it is reused if it is in the new list too.
-    policy, parts = graph.states[name], states[name].parts
-    assert parts is not None
-    inputs = [
-        source.state for argument, source in policy.depends_on.items() if argument not in scope.list_sources(policy)
-    ]
-    return stale_parts(
-        parts,
-        (*inputs, *graph.handles.get(name, ())),
-        lambda other, part: other in superseded or (other in states and states[other].changed_at > part.line),
-    )
-
-
-def _hidden_edges(graph: Graph, states: States) -> Edges:
-    edges: dict[str, list[tuple[str, str]]] = {}
-    for name, state in states.items():
-        for other in state.read:
-            edges.setdefault(other, []).append((name, f"it read {quote(other)}, which runs again"))
-        if state.by:
-            edges.setdefault(state.by, []).append((name, f"it was skipped by {quote(state.by)}, which runs again"))
-    return lambda name: edges.get(name, ())
+    def _void_answers(self, lost: Mapping[str, str]) -> list[str]:
+        void = []
+        for name in self.turns:
+            if self._graph.states[name].wait is None:
+                continue
+            state = self._states[name]
+            answer = self._findings.answers.get(name)
+            is_asked_anew = name in self._present.withdrawn and state.status != "skipped" and lost.get(name) != _LOST
+            is_stale = answer is not None and self._present.why_stale(name, answer) is not None
+            if is_asked_anew or is_stale or name in self._request.redo:
+                void.append(name)
+        return void

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from tricobbler._plan.nodes import Job, Node
 
 _Entry = tuple[bool, int, int, Job]
+"""Whether the job is new work, its state's place in the manifest, and its own place in the queue."""
 
 
 class Slots:
@@ -25,7 +26,8 @@ class Slots:
         if not job.is_queued:
             job.is_queued = True
             self.queued += 1
-            job.node.queued_workers += job.role == "worker"
+            if job.role == "worker":
+                job.node.queued_workers += 1
             self._serial += 1
             # Workers and waking supervisors go first: their deadlines are already running.
             is_new_work = job.role != "worker" and job.start is None
@@ -35,11 +37,11 @@ class Slots:
         """The next job that can have a slot. It holds the slot from now on."""
         while self._ready and self.used < self._limit:
             entry = heapq.heappop(self._ready)
-            job = entry[3]
+            is_new_work, _, _, job = entry
             if not job.is_queued:
                 self._recall(job.agent_id)
                 continue
-            if entry[0] and job.node.queued_workers:  # One more supervisor would only wait, with its clock running.
+            if is_new_work and job.node.queued_workers:  # One more supervisor would wait with its clock running.
                 heapq.heappush(self._aside.setdefault(job.node, []), entry)
                 self._recall(job.agent_id)
                 continue
@@ -59,7 +61,8 @@ class Slots:
         if job.is_queued:
             job.is_queued = False
             self.queued -= 1
-            job.node.queued_workers -= job.role == "worker"
+            if job.role == "worker":
+                job.node.queued_workers -= 1
             if self._aside and not job.node.queued_workers:
                 self._recall(job.node)
 

@@ -21,9 +21,8 @@ def answer_command(folder: RunFolder, name: str) -> str | None:
     """The command that answers a state, if it can still take an answer."""
     if not signals.is_open(folder, name):
         return None
-    return (
-        f"tricobbler signal {'-- ' * name.startswith('-')}{run_argument(folder)} {printable(shlex.quote(name))} ANSWER"
-    )
+    end_of_options = "-- " if name.startswith("-") else ""
+    return f"tricobbler signal {end_of_options}{run_argument(folder)} {printable(shlex.quote(name))} ANSWER"
 
 
 def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[tuple[str, str]]:
@@ -37,7 +36,7 @@ def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[t
         return []
     unsure = history.states_to_redo()
     if unsure:
-        purpose = "A state that is not idempotent was interrupted. Check what it did, then resume"
+        purpose = "A state that is not idempotent would run again. Check what it did, then resume"
     elif any(history.states[name].status == "failed" for name in history.outline):
         purpose = "Fix the cause, then resume. Finished work is kept"
     else:

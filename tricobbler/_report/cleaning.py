@@ -16,7 +16,7 @@ class Cleaner:
     """Spells out control characters, and shortens the folders that say whose machine this was."""
 
     def __init__(self, folder: RunFolder) -> None:
-        projects = (place for owner in folder.history.owners for place in owner.get("folder", ()))
+        projects = (place for owner in folder.history.owners for place in owner.signed.folder)
         known = [
             (os.path.expanduser("~"), "~"),
             (sysconfig.get_path("stdlib"), "<python>"),

@@ -16,7 +16,7 @@ from tricobbler._report import advice
 from tricobbler._report.cleaning import Cleaner
 from tricobbler._report.contents import LONGEST, Contents, Excerpt
 from tricobbler._store import layout, outcomes, signals
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import AgentContext, OpenRun
 
 Data = dict[str, Any]
 
@@ -24,7 +24,7 @@ Data = dict[str, Any]
 def snapshot(context: AgentContext) -> Data:
     """Everything that the report shows."""
     # A reader of our own, so that the history stands still while a live run goes on.
-    return _Snapshot(AgentContext.open(context.run_dir)).data()
+    return _Snapshot(OpenRun.open(context.run_dir)).data()
 
 
 def _compact(data: Data) -> Data:
@@ -32,16 +32,16 @@ def _compact(data: Data) -> Data:
 
 
 class _Snapshot:
-    def __init__(self, context: AgentContext) -> None:
+    def __init__(self, context: OpenRun) -> None:
         self._status, self._now = context.status, time.time()
-        self._folder, self._history = context._folder, context._folder.history
+        self._folder, self._history = context.folder, context.history
         self._clean = Cleaner(self._folder)
         self._contents = Contents(self._folder, self._clean)
         history = self._history
         removed = [name for name, state in history.states.items() if name not in history.outline and state.attempts]
         self._states = {name: place for place, name in enumerate([*history.outline, *removed])}
         self._attempts = {key: place for place, key in enumerate(history.attempts)}
-        self._epochs = {owner["epoch"]: place for place, owner in enumerate(history.owners)}
+        self._epochs = {owner.signed.epoch: place for place, owner in enumerate(history.owners)}
         self._error_places: dict[ErrorInfo, int] = {}
         self._errors: list[Data] = []
 
@@ -50,14 +50,14 @@ class _Snapshot:
         attempts = [self._attempt(record) for record in history.attempts.values()]
         results = (history.states[name].result for name in history.outline)
         has_lost_results = any("isDamaged" in attempts[self._attempts[each.execution_id]] for each in results if each)
-        owner = history.owners[-1] if history.owners else {}
+        owner = history.owners[-1].signed if history.owners else None
         return {
             "id": printable(folder.path.name),
             "argument": advice.run_argument(folder),
             "store": printable(folder.path.parent.name),
             "workflow": printable(history.workflow),
-            "version": printable(str(owner.get("version", ""))),
-            "isFromPython": bool(owner) and "manifest" not in owner,
+            "version": printable(owner.version if owner else ""),
+            "isFromPython": owner is not None and not owner.manifest,
             "parameters": self._json(Secrets().mask_named(history.parameters)),
             "status": self._status,
             "reason": self._clean(history.reason or ""),
@@ -77,17 +77,20 @@ class _Snapshot:
             file.seek(self._folder.journal_size)
             had_more = file.readline().endswith(b"\n")
         # In a live run they may just be new, and then a second reader gets further.
-        return had_more and AgentContext.open(self._folder.path)._folder.journal_size == self._folder.journal_size
+        return had_more and OpenRun.open(self._folder.path).folder.journal_size == self._folder.journal_size
 
     def _periods(self, attempts: list[Data]) -> list[Data]:
         """The start and each resume. One that crashed ends at its last sign of life."""
-        periods = []
+        periods: list[Data] = []
         for owner in self._history.owners:
             is_live = self._status == "running" and owner is self._history.owners[-1]
-            ended = owner.get("ended") or (
-                {"status": "running", "time": self._now} if is_live else {"status": "crashed", "time": owner["time"]}
-            )
-            periods.append({"start": owner["time"], "end": ended["time"], "status": ended["status"]})
+            start = owner.signed.time
+            if owner.ended is not None:
+                periods.append({"start": start, "end": owner.ended.time, "status": owner.ended.status})
+            elif is_live:
+                periods.append({"start": start, "end": self._now, "status": "running"})
+            else:
+                periods.append({"start": start, "end": start, "status": "crashed"})
         if attempts and not periods:
             periods.append({"start": attempts[0]["start"], "end": 0, "status": "crashed"})
         for attempt in attempts:
@@ -103,25 +106,25 @@ class _Snapshot:
         outcome = outcomes.state_result(self._history, name)
         is_cut_off = record.status in ("running", "pending") and any(
             self._attempt_status(each) == "interrupted" and each.epoch == record.attempts[-1].epoch
-            for each in record.attempts[record.reset_at :]
+            for each in record.current_attempts
         )
         data = {
             "name": printable(name),
-            "stage": printable(entry["stage"]),
-            "priority": entry["priority"],
+            "stage": printable(entry.stage),
+            "priority": entry.priority,
             "status": "interrupted"
             if is_cut_off or (record.status, self._status) == ("running", "crashed")
             else record.status,
             "reason": self._clean(record.reason or ""),
             "error": self._error(outcome.error, LONGEST),
             "telling": self._attempts.get(outcome.execution_id or ""),
-            "needs": [self._states[need] for need in entry.get("needs", ()) if need in self._states],
-            "onFailure": self._states.get(entry.get("on_failure", "")),
+            "needs": [self._states[need] for need in entry.needs if need in self._states],
+            "onFailure": self._states.get(entry.on_failure or ""),
             "items": record.items,
         }
         if record.status == "waiting":
             data["question"] = self._contents.excerpt(signals.read_question(self._folder, name), LONGEST)
-            data["schema"] = self._json(entry.get("wait", {}).get("schema"))
+            data["schema"] = self._json(signals.schema_of(self._folder, name))
             data["answer"] = advice.answer_command(self._folder, name)
         return _compact(data)
 

@@ -1,1 +1,1 @@
-"""One attempt: its runtime, access view, deadline and isolation. Nothing here decides what runs next."""
+"""One attempt's life: its inputs, access view, deadline and commit. Nothing here decides what runs next."""

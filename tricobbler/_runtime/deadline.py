@@ -9,6 +9,8 @@ from typing import Any
 
 import anyio
 
+_CLOCK_SKEW_SECONDS = 0.02
+
 
 class Deadline:
     """Cancels `scope` when the time is up or on request. Time spent queueing does not count.
@@ -96,6 +98,13 @@ class Deadline:
         """Whether a cancellation came before the agent returned, and before its time was up."""
         cancelled_at = self._cancelled_at
         return cancelled_at < self._stopped_at and cancelled_at < self._began + (self.limit or math.inf)
+
+    @property
+    def has_stopped_it(self) -> bool:
+        """Whether the timer cancelled the agent. The loop's clock can fire a moment before ours says so."""
+        if self.limit is None or not (self.has_fired or self.scope.cancel_called):
+            return False
+        return self.elapsed > self.limit - _CLOCK_SKEW_SECONDS
 
     @property
     def is_overrun(self) -> bool:

@@ -50,7 +50,8 @@ class Inputs:
 
     async def fetch(self, threads: Threads, names: Collection[str] | None = None) -> dict[str, Any]:
         """Like `load`, off the loop if there is much to read."""
-        size = self._sources and sum(
-            record.size for name, record in self._sources.items() if record and (names is None or name in names)
-        )
-        return self.load(names) if not size or size < SMALL else await threads.run(self.load, names)
+        size = 0
+        for name, record in self._sources.items():
+            if record is not None and (names is None or name in names):
+                size += record.size
+        return self.load(names) if size < SMALL else await threads.run(self.load, names)

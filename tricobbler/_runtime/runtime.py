@@ -1,21 +1,23 @@
 """`AgentRuntime`: all that an agent sees of the run. It is the same class in the scheduler and in a child process."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import anyio.to_thread
 import attrs
 
 from tricobbler._base.values import Feedback
-from tricobbler._manifest import scope
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.policies import StatePolicy, with_values
+from tricobbler._runtime.on_demand import InputValues, WatchedParameters
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
 from tricobbler._runtime.work import Outcome, Work
 from tricobbler._store.context import RunReader
 
 if TYPE_CHECKING:
     from mcp.server import Server
+
+T = TypeVar("T")
 
 
 @attrs.frozen
@@ -27,56 +29,39 @@ class Brief:
     policy: StatePolicy
     feedback: tuple[Feedback, ...]
     idempotency_key: str
+    list_parameters: Collection[str]
 
 
 class Link(Protocol):
     """The way from a runtime to its attempt: direct, or through a pipe."""
 
-    @property
-    def view(self) -> RunReader: ...
+    def context(self) -> RunReader: ...
 
     def write_log(self, message: str, level: str) -> None: ...
 
-    def ask(self, request: str, *arguments: Any) -> Any:
-        """Carry out one of the requests in link.py, blocking until it is answered."""
+    def logs(self) -> list[str]: ...
 
-    async def ask_async(self, request: str, *arguments: Any) -> Any:
-        """The same without blocking, on any event loop."""
+    def agent(self) -> Any: ...
 
+    def inputs(self) -> dict[str, Any]: ...
 
-async def ask_in_thread(link: Link, request: str, *arguments: Any) -> Any:
-    """`ask_async` for a caller that is not on the scheduler's loop."""
-    limiter = anyio.CapacityLimiter(1)
-    return await anyio.to_thread.run_sync(link.ask, request, *arguments, abandon_on_cancel=True, limiter=limiter)
+    def parameter(self, key: str) -> dict[str, Any]:
+        """The parameter under its key, or nothing if it is absent. The read goes on record."""
 
+    def is_cancelled(self) -> bool: ...
 
-class _LinkedTools:
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    async def list_tools(self) -> Sequence[ToolSpec]: ...
 
-    async def list_tools(self) -> Sequence[ToolSpec]:
-        return list(await self._link.ask_async("list_tools"))
+    async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply: ...
 
-    async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply:
-        return await self._link.ask_async("call_tool", name, arguments)  # type: ignore[no-any-return]
+    async def spawn(self, batch: Sequence[Work]) -> list[Outcome]: ...
+
+    def spawn_sync(self, batch: Sequence[Work]) -> list[Outcome]: ...
 
 
-class _InputValues(dict[str, Any]):
-    """An item is not given the input that its list came from. If it asks for that anyway, it reads it, on record."""
-
-    def __init__(self, values: dict[str, Any], runtime: "AgentRuntime") -> None:
-        super().__init__(values)
-        self._policy, self._link = runtime.policy, runtime._link
-
-    def __missing__(self, name: str) -> Any:
-        source = scope.granted(self._policy).get(name) if self._policy.for_each is not None else None
-        if source is None:
-            raise KeyError(name)
-        attachment = self._link.view.get_attachment_by_state(source.state)
-        return self.setdefault(name, attachment[source.field] if attachment and attachment["succeed"] else None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
+async def without_blocking(request: Callable[[], T]) -> T:
+    """Wait for a blocking request, on an event loop that is not the scheduler's."""
+    return await anyio.to_thread.run_sync(request, abandon_on_cancel=True, limiter=anyio.CapacityLimiter(1))
 
 
 class AgentRuntime:
@@ -99,18 +84,21 @@ class AgentRuntime:
     @property
     def policy(self) -> StatePolicy:
         """The state's entry in the manifest."""
-        return self._brief.policy
+        policy, lists = self._brief.policy, self._brief.list_parameters
+        if not lists:
+            return policy
+        return with_values(policy, parameters=WatchedParameters(policy.parameters, lists, self._link.parameter))
 
     @property
     def agent(self) -> Any:
         """The agent that is running."""
-        return self._link.ask("agent")
+        return self._link.agent()
 
     @property
     def inputs(self) -> dict[str, Any]:
         """This attempt's own copy of its dependencies' results, its `item`, or a worker's arguments."""
         if self._inputs is None:
-            self._inputs = _InputValues(self._link.ask("inputs"), self)
+            self._inputs = InputValues(self._link.inputs(), self._brief.policy, self._link.context)
         return self._inputs
 
     @property
@@ -121,12 +109,12 @@ class AgentRuntime:
     @property
     def context(self) -> RunReader:
         """`AgentContext`'s reading methods, for what the state's accessibility allows. The rest raises AccessDenied."""
-        return self._link.view
+        return self._link.context()
 
     @property
     def cancelled(self) -> bool:
         """Whether the attempt is past its deadline or was cancelled. A long `def` should check this and return."""
-        return bool(self._link.ask("cancelled"))
+        return self._link.is_cancelled()
 
     @property
     def idempotency_key(self) -> str:
@@ -142,24 +130,23 @@ class AgentRuntime:
 
     def get_logs(self) -> list[str]:
         """The lines of this attempt's log so far."""
-        return list(self._link.ask("logs"))
+        return self._link.logs()
 
     def get_parameter(self, key: str, default: Any = None) -> Any:
         """A copy of the value under `key` in the state's `args`, its other parameters or the run's, in that order."""
-        found = self._link.ask("parameter", key)
-        return found[0] if found else default
+        return self._link.parameter(key).get(key, default)
 
     def mcp_server(self) -> "Server[Any]":
         """An MCP server of this attempt's tools, for `mcp.Client`."""
-        return make_server("tricobbler-attempt", _LinkedTools(self._link))
+        return make_server("tricobbler-attempt", self._link)
 
     async def spawn(self, batch: Iterable[Work]) -> list[Outcome]:
         """Run a batch of workers. Returns once, when all have settled or the deadline has cut off the rest."""
-        return list(await self._link.ask_async("spawn", _as_batch(batch)))
+        return await self._link.spawn(_as_batch(batch))
 
     def spawn_sync(self, batch: Iterable[Work]) -> list[Outcome]:
         """`spawn` for a `def` agent."""
-        return list(self._link.ask("spawn", _as_batch(batch)))
+        return self._link.spawn_sync(_as_batch(batch))
 
     def __repr__(self) -> str:
         return f"<AgentRuntime {self.execution_id}>"

@@ -17,7 +17,7 @@ import anyio
 import anyio.lowlevel
 
 T = TypeVar("T")
-_Work = tuple[Callable[[], object], Callable[[], object]]
+_Work = tuple[Callable[[], object], Callable[[], object] | None]
 
 
 def declare_async_library(name: str | None) -> None:
@@ -34,7 +34,7 @@ class DaemonPool:
         self._lock = threading.Lock()
         self._is_closed = False
 
-    def submit(self, work: Callable[[], object], then: Callable[[], object]) -> None:
+    def submit(self, work: Callable[[], object], then: Callable[[], object] | None = None) -> None:
         """Call `work` in a thread, and `then` once that thread is free for more. Neither may raise."""
         with self._lock:
             inbox = self._idle.pop() if self._idle else None
@@ -45,13 +45,15 @@ class DaemonPool:
 
     def _serve(self, inbox: "queue.SimpleQueue[_Work | None]") -> None:
         while job := inbox.get():
-            job[0]()
+            work, then = job
+            work()
             with self._lock:
                 if self._is_closed:
                     return
                 self._idle.append(inbox)
-            job[1]()
-            del job  # An idle thread must not keep a large result alive.
+            if then is not None:
+                then()
+            del job, work, then  # An idle thread must not keep a large result alive.
 
     def close(self) -> None:
         """End the idle threads. Busy ones end when their work does."""

@@ -30,28 +30,35 @@ class Watchdog:
         self._threads, self._warn = threads, warn
         self._closed = threading.Event()
         self._unanswered = 0
+        """For how many ticks the loop has not answered."""
         threading.Thread(target=self._watch, name="tricobbler-watchdog", daemon=True).start()
 
     def _answer(self) -> None:
         self._unanswered = 0
 
     def _watch(self) -> None:
-        late: dict[Any, int] = {}
+        ticks_late: dict[Any, int] = {}
         while not self._closed.wait(_TICK_SECONDS):
-            watched, blocked = dict(self.watched), self._unanswered
-            late = {each: late.get(each, 0) + 1 for each, attempt in watched.items() if attempt.is_cancelled()}
-            for coroutine, attempt in watched.items():
-                is_late = late.get(coroutine, 0) >= _TICKS_OF_PATIENCE and attempt.deadline.scope.cancel_called
-                if not blocked and is_late:
-                    self._report(coroutine, f"{attempt.label} ignores its cancellation and cannot be stopped")
-                elif (
-                    blocked
-                    and getattr(coroutine, "cr_running", False)
-                    and (late or blocked >= _TICKS_OF_SILENT_BLOCKING)
-                ):
-                    self._report(coroutine, f"{attempt.label} blocks the event loop and cannot be stopped")
+            watched = dict(self.watched)
+            cancelled = [coroutine for coroutine, attempt in watched.items() if attempt.is_cancelled()]
+            ticks_late = {coroutine: ticks_late.get(coroutine, 0) + 1 for coroutine in cancelled}
+            if not self._unanswered:
+                self._report_stubborn(watched, ticks_late)
+            elif cancelled or self._unanswered >= _TICKS_OF_SILENT_BLOCKING:
+                self._report_blocking(watched)
             self._unanswered += 1
             self._threads.post(self._answer)
+
+    def _report_stubborn(self, watched: dict[Any, _Attempt], ticks_late: dict[Any, int]) -> None:
+        for coroutine, ticks in ticks_late.items():
+            attempt = watched[coroutine]
+            if ticks >= _TICKS_OF_PATIENCE and attempt.deadline.scope.cancel_called:
+                self._report(coroutine, f"{attempt.label} ignores its cancellation and cannot be stopped")
+
+    def _report_blocking(self, watched: dict[Any, _Attempt]) -> None:
+        for coroutine, attempt in watched.items():
+            if getattr(coroutine, "cr_running", False):
+                self._report(coroutine, f"{attempt.label} blocks the event loop and cannot be stopped")
 
     def _report(self, coroutine: Any, what: str) -> None:
         if self.watched.pop(coroutine, None):

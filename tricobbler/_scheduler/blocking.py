@@ -35,7 +35,7 @@ class _DaemonExecutor(concurrent.futures.ThreadPoolExecutor):
                 except BaseException as error:
                     future.set_exception(error)
 
-        self._pool.submit(work, then=tuple)
+        self._pool.submit(work)
         return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:

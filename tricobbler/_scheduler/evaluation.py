@@ -7,13 +7,13 @@ from typing import Any
 import attrs
 
 from tricobbler._base import limits
+from tricobbler._base.failures import failure
 from tricobbler._base.plain import digest, thaw
 from tricobbler._base.text import YES_OR_NO
 from tricobbler._base.values import Feedback
-from tricobbler._manifest import scope, templates
+from tricobbler._manifest import names, templates
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import StatePolicy
-from tricobbler._runtime.failures import failure
 from tricobbler._runtime.inputs import Inputs
 
 
@@ -33,8 +33,8 @@ def evaluate(
     """Loads inputs and renders, so call it in a thread."""
 
     def value_of(template: templates.Template) -> Any:
-        names = template.names
-        return template.render(scope.plain_values(policy, parameters, feedback, names) | inputs.load(names))
+        used = template.names
+        return template.render(names.plain_values(policy, parameters, feedback, used) | inputs.load(used))
 
     if policy.when is not None and not _is_true(graph, policy, value_of(templates.expression(policy.when))):
         return Evaluation(go=False)

@@ -8,11 +8,12 @@ from typing import Any, get_args
 import anyio
 import attrs
 
+from tricobbler._base.failures import describe
 from tricobbler._base.plain import EMPTY
 from tricobbler._base.records import Choice
 from tricobbler._base.text import listing, quote
-from tricobbler._runtime.failures import describe
-from tricobbler._runtime.services import Services
+from tricobbler._runtime.resources import Resources
+from tricobbler._runtime.run_log import RunLog
 
 TYPES = (
     *("run.started", "run.finished", "attempt.started", "attempt.finished", "state.settled", "suspend"),
@@ -37,11 +38,13 @@ Handler = Callable[[Event], Any]
 class Publisher:
     """Plain handlers are called at once, on the loop. Async ones are awaited in order by one task."""
 
-    def __init__(self, handlers: list[tuple[str, Handler]], services: Services) -> None:
-        self._handlers, self._services = handlers, services
+    def __init__(self, handlers: list[tuple[str, Handler]], resources: Resources, log: RunLog) -> None:
+        self._handlers = handlers
+        self._threads = resources.threads
+        self._log = log
         self._send, self._receive = anyio.create_memory_object_stream[tuple[str, Awaitable[Any]]](math.inf)
         self._drained = anyio.Event()
-        services.tasks.start_soon(self._deliver)
+        resources.start_task(self._deliver)
 
     @property
     def is_heard(self) -> bool:
@@ -62,7 +65,7 @@ class Publisher:
         return [handler for wanted, handler in self._handlers if wanted in (kind, "*")]
 
     def _complain(self, kind: str, error: BaseException) -> None:
-        self._services.warn(f"a handler of {kind} raised {describe(error)}")
+        self._log.warn(f"a handler of {kind} raised {describe(error)}")
 
     async def _await(self, kind: str, pending: Awaitable[Any]) -> Any:
         try:
@@ -84,7 +87,7 @@ class Publisher:
         event, answers = Event("suspend", state, execution_id, {"reason": reason}), []
 
         async def ask(handler: Handler) -> Any:
-            answer = await self._services.threads.run(handler, event)
+            answer = await self._threads.run(handler, event)
             return await answer if inspect.isawaitable(answer) else answer
 
         for wanted, handler in list(self._handlers):
@@ -92,9 +95,7 @@ class Publisher:
             if isinstance(answer, str) and answer in get_args(Choice):
                 answers.append(answer)
             elif answer is not None and wanted == "suspend":
-                self._services.warn(
-                    f"a suspend handler answered {quote(answer)}; use one of {listing(get_args(Choice))}"
-                )
+                self._log.warn(f"a suspend handler answered {quote(answer)}; use one of {listing(get_args(Choice))}")
         return answers[0] if answers else None  # type: ignore[return-value]
 
     async def drain(self) -> None:
@@ -103,6 +104,4 @@ class Publisher:
         with anyio.move_on_after(_DRAIN_SECONDS) as waiting:
             await self._drained.wait()
         if waiting.cancelled_caught:
-            self._services.warn(
-                f"an async handler was still running {_DRAIN_SECONDS:.0f}s after the run, and is cancelled"
-            )
+            self._log.warn(f"an async handler was still running {_DRAIN_SECONDS:.0f}s after the run, and is cancelled")

@@ -12,9 +12,10 @@ from tricobbler._base.records import RunStatus
 from tricobbler._base.text import listing, one_line, quote, suggest
 from tricobbler._base.values import Usage
 from tricobbler._store import outcomes
+from tricobbler._store.context import OpenRun
 from tricobbler._store.folder import RunFolder
-from tricobbler._store.history import as_usage
 from tricobbler._store.outcomes import StateResult
+from tricobbler._store.run_view import RunView
 
 _FAILURES_NAMED = 5
 
@@ -89,7 +90,7 @@ class RunResult:
     @property
     def usage(self) -> Usage:
         """The tokens spent over the whole run: failed attempts, workers and earlier resumes included."""
-        return as_usage(self._history.tokens)
+        return self._history.tokens.as_usage()
 
     def summary(self) -> dict[str, Any]:
         """Who passed, who failed and why, as plain data in plan order. It has no times, ids or paths."""
@@ -114,3 +115,8 @@ class RunResult:
         counts = Counter(self._history.states[name].status for name in self._history.outline)
         tally = ", ".join(f"{number} {status}" for status, number in counts.most_common())
         return f"<RunResult {self.run_id} {self.status}: {'; '.join([tally, *self._failures()])}>"
+
+
+def run_of(result: RunResult) -> OpenRun:
+    """The run behind a result, without reading its journal again."""
+    return OpenRun(RunView(result._folder))

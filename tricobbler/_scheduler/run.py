@@ -2,153 +2,207 @@
 
 import os
 import time
-from functools import partial
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 import anyio
+import attrs
 
 from tricobbler._base.errors import StoreError
-from tricobbler._base.text import listing
+from tricobbler._base.failures import AttemptFailed
+from tricobbler._base.plain import EMPTY
+from tricobbler._base.text import quote
 from tricobbler._manifest import variables
+from tricobbler._manifest.manifest import source_of
 from tricobbler._manifest.problems import Problems
 from tricobbler._plan import messages as m
 from tricobbler._plan.plan import Plan
-from tricobbler._plan.resume import Decision
+from tricobbler._plan.resume import Decision, Request
 from tricobbler._runtime import sealing
-from tricobbler._runtime.failures import AttemptFailed
-from tricobbler._runtime.services import Services, open_services
-from tricobbler._scheduler import recording
-from tricobbler._scheduler.driver import Driver
+from tricobbler._runtime.resources import Resources, open_resources
+from tricobbler._runtime.run_log import RunLog
+from tricobbler._runtime.services import Scope, Services
+from tricobbler._runtime.watchdog import Watchdog
+from tricobbler._scheduler import forecast, recording
+from tricobbler._scheduler.definitions import WorkflowDefinitions
+from tricobbler._scheduler.driver import Driver, record_reset
 from tricobbler._scheduler.events import Handler, Publisher
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow
-from tricobbler._store.journal import Line
+from tricobbler._store.lines import OwnerLine
 from tricobbler._store.owner import Owner
 
+_MOST_REDONE_NAMED = 10
 
+
+@attrs.frozen
+class Resumption:
+    """A run that was taken over, what was asked of it, and what the plan made of that."""
+
+    owner: Owner
+    request: Request
+    decision: Decision
+
+
+@attrs.frozen(kw_only=True)
 class Run:
-    """A fresh run, or with `taken_over` a resumed one."""
+    """A fresh run, or with `resumption` a resumed one."""
 
-    def __init__(
-        self,
-        workflow: Workflow,
-        folder: Path,
-        handlers: list[tuple[str, Handler]],
-        stop: StopRequest,
-        max_concurrency: int | None,
-        last_group: int | None,
-        taken_over: tuple[Owner, Decision] | None = None,
-    ) -> None:
-        self._workflow, self._folder, self._handlers, self._stop = workflow, folder, handlers, stop
-        self._max_concurrency, self._last_group = max_concurrency, last_group
-        self._owner = taken_over[0] if taken_over else None
-        self._decision = taken_over[1] if taken_over else None
+    workflow: Workflow
+    folder: Path
+    handlers: list[tuple[str, Handler]]
+    stop: StopRequest
+    max_concurrency: int | None
+    last_group: int | None
+    resumption: Resumption | None = None
 
     async def execute(self) -> RunResult:
         """Run to the end. If the caller is cancelled, the run stops and is recorded before that goes on."""
-        done, outcome = anyio.Event(), list[RunResult | Exception]()
+        done = anyio.Event()
+        outcome: list[RunResult | Exception] = []
 
-        async def shielded() -> None:
+        async def shielded(held: ExitStack) -> None:
             try:
                 with anyio.CancelScope(shield=True):
-                    workflow = self._workflow
-                    async with open_services(workflow.manifest, workflow.parameters, workflow.secrets) as services:
-                        outcome.append(await self._drive(services))
+                    async with open_resources() as resources:
+                        outcome.append(await self._own(resources, held))
             except Exception as error:  # Raised below, where no task group wraps it.
                 outcome.append(error)
             finally:
                 done.set()
 
-        try:
+        with ExitStack() as held:  # The folder is given up last, since closing a client may still write to it.
+            if self.resumption is not None:
+                held.callback(self.resumption.owner.close)
             async with anyio.create_task_group() as tasks:
-                tasks.start_soon(shielded)
+                tasks.start_soon(shielded, held)
                 try:
                     await done.wait()
                 except BaseException:
-                    self._stop.set()
+                    self.stop.set()
                     raise
-        finally:
-            self._stop.wake = None
-            if self._owner is not None:
-                self._owner.close()
         if isinstance(outcome[-1], Exception):
             raise outcome[-1]
         return outcome[-1]
 
-    async def _drive(self, services: Services) -> RunResult:
-        line, began = recording.owner_line(self._workflow, self._folder), time.monotonic()
-        finished = self._finished_already(line)
-        owner = services.owner = finished or await self._take_folder(services, line)
-        publisher = Publisher(self._handlers, services)
-        services.emit = publisher.emit
-        driver = Driver(self._workflow, services, publisher, lambda: self._stop.is_set)
-        services.on_store_failure = driver.dispatch
-        first = None if finished else self._first_event(services, driver)
-        history, details = (
-            owner.history,
-            {"run_id": self._folder.name, "run_dir": self._folder, "workflow": line["workflow"]},
+    async def _own(self, resources: Resources, held: ExitStack) -> RunResult:
+        began = time.monotonic()
+        line = recording.owner_line(self.workflow, self.folder)
+        has_work = self._has_work(line)
+        if has_work:
+            await self._reach_cluster(resources)
+        if self.resumption is None:
+            owner = Owner.create(self.folder, self.workflow.secrets, line, recording.manifest_text(self.workflow))
+            held.callback(owner.close)
+        else:
+            owner = self.resumption.owner
+            if has_work:
+                owner.begin_epoch(line, recording.manifest_text(self.workflow))
+        log = RunLog(owner, self.stop.set)
+        publisher = Publisher(self.handlers, resources, log)
+        services = Services(
+            execution=self.workflow.manifest.execution,
+            owner=owner,
+            secrets=self.workflow.secrets,
+            log=log,
+            resources=resources,
+            threads=resources.threads,
+            watchdog=held.enter_context(closing(Watchdog(resources.threads, log.warn))),
+            emit=publisher.emit,
         )
-        if publisher.is_heard:
-            states = {name: history.states[name].status for name in history.outline}
-            publisher.emit("run.started", None, None, details | {"resumed": bool(self._decision), "states": states})
-        if first is not None:
-            self._stop.wake = partial(services.threads.post, driver.dispatch)
-            await driver.run(self._plan(owner), first)
-            if sealing.is_worth_syncing(services, time.monotonic() - began) and not services.store_failure:
-                await services.threads.run(owner.sync)
-        ending = {"status": history.status or "stopped", "reason": history.reason}
-        publisher.emit("run.finished", None, None, details | ending)
+        if has_work:
+            first = self._first_event(services)
+            self._announce(services, publisher)
+            await self._driver(services, publisher).run(first)
+            if sealing.is_worth_syncing(services, time.monotonic() - began) and not log.store_failure:
+                await resources.threads.run(owner.sync)
+        else:
+            self._publish_start(services, publisher, {})
+        ending = {"status": owner.history.status or "stopped", "reason": owner.history.reason}
+        publisher.emit("run.finished", None, None, self._identity() | ending)
         await publisher.drain()
-        if error := services.store_failure:
-            raise StoreError(f"{error}, then resume run {self._folder.name}: its finished work is kept")
+        if log.store_failure is not None:
+            raise StoreError(f"{log.store_failure}, then resume run {self.folder.name}: its finished work is kept")
         return RunResult(owner)
 
-    def _finished_already(self, line: Line) -> Owner | None:
-        """The owner, if this resume has nothing to run and nothing new to record."""
-        if self._owner is None or self._decision is None or self._decision.runs:
-            return None
-        history = self._owner.history
-        is_same = list(history.outline.values()) == line["states"] and history.parameters == line["parameters"]
-        return self._owner if history.status == "succeeded" and is_same else None
+    def _has_work(self, line: OwnerLine) -> bool:
+        """False for a resume that has nothing to run and nothing new to record. It leaves the folder as it is."""
+        if self.resumption is None or self.resumption.decision.turns:
+            return True
+        history = self.resumption.owner.history
+        is_same = list(history.outline.values()) == line.states and history.parameters == line.parameters
+        return history.status != "succeeded" or not is_same
 
-    async def _take_folder(self, services: Services, line: Line) -> Owner:
-        await self._reach_cluster(services)
-        text = recording.manifest_text(self._workflow)
-        if self._owner is None:
-            self._owner = Owner.create(self._folder, self._workflow.secrets, line, text)
-        else:
-            self._owner.begin_epoch(line, text)
-        return self._owner
+    async def _reach_cluster(self, resources: Resources) -> None:
+        manifest = self.workflow.manifest
+        if not self.workflow.uses_dask or not variables.expand(manifest.execution.dask.get("address", "")):
+            return
+        from tricobbler._isolation.dask_cluster import cluster_of
 
-    def _first_event(self, services: Services, driver: Driver) -> m.Event:
-        decision = self._decision
-        services.note(f"the run {'resumes' if decision else 'starts'} in process {os.getpid()}")
-        if decision and decision.unsure:
-            what = f"{listing(decision.unsure)} was interrupted and is not idempotent"
-            return m.Pause(f"{what}; check what it did, then name it in redo (--redo)", decision.unsure[0])
-        if decision:
-            driver.reset(decision.reset)
+        try:
+            await cluster_of(resources, manifest.execution)
+        except AttemptFailed as error:
+            problems = Problems(source_of(manifest))
+            problems.add(("execution", "dask", "address"), self.workflow.secrets.mask(str(error)))
+            problems.raise_any()
+
+    def _first_event(self, services: Services) -> m.Event:
+        services.log.note(f"the run {'resumes' if self.resumption else 'starts'} in process {os.getpid()}")
+        if self.resumption is None:
+            return m.Begin()
+        decision = self.resumption.decision
+        if decision.hold is not None:
+            held = list(decision.hold.states)
+            return m.Pause(decision.hold.reason, held[0], held)
+        record_reset(services, decision.reset)
         return m.Begin()
 
-    def _plan(self, owner: Owner) -> Plan:
-        return Plan(
-            self._workflow.manifest,
-            past=owner.history.states if self._decision else {},
-            in_doubt=self._decision.in_doubt if self._decision else (),
-            max_concurrency=self._max_concurrency,
-            agent_limits=self._workflow.agent_limits,
-            last_group=self._last_group,
+    def _identity(self) -> dict[str, Any]:
+        return {"run_id": self.folder.name, "run_dir": self.folder, "workflow": self.workflow.manifest.master.name}
+
+    def _announce(self, services: Services, publisher: Publisher) -> None:
+        """Say that the run begins, and what finished work it is about to repeat."""
+        decision = self.resumption.decision if self.resumption else None
+        redone = forecast.redone_work(decision) if decision and decision.hold is None else {}
+        is_edited = bool(redone) and decision is not None and decision.is_edited
+        self._publish_start(services, publisher, redone, is_edited)
+        if is_edited:
+            named = [f"{quote(name)}: {why}" for name, why in list(redone.items())[:_MOST_REDONE_NAMED]]
+            rest = f"; and {len(redone) - len(named):,} more" if len(redone) > len(named) else ""
+            fix = "keep_finished=True (--keep-finished) keeps finished work after an edit"
+            services.log.warn(f"finished work runs again: {'; '.join(named)}{rest}; {fix}", is_in_event=True)
+        for warning in self.workflow.warnings:
+            services.log.warn(warning)
+
+    def _publish_start(
+        self, services: Services, publisher: Publisher, redone: dict[str, str], is_edited: bool = False
+    ) -> None:
+        if publisher.is_heard:
+            history = services.owner.history
+            states = {name: history.states[name].status for name in history.outline}
+            details = {"resumed": self.resumption is not None, "states": states, "redone": redone, "edited": is_edited}
+            publisher.emit("run.started", None, None, self._identity() | details)
+
+    def _driver(self, services: Services, publisher: Publisher) -> Driver:
+        workflow, history = self.workflow, services.owner.history
+        definitions = WorkflowDefinitions(workflow, history)
+        plan = Plan(
+            workflow.manifest,
+            definitions,
+            past=history.states if self.resumption else EMPTY,
+            waiver=self.resumption.request.waiver if self.resumption else "nothing",
+            max_concurrency=self.max_concurrency,
+            agent_limits=workflow.agent_limits,
+            last_group=self.last_group,
         )
-
-    async def _reach_cluster(self, services: Services) -> None:
-        manifest = self._workflow.manifest
-        if self._workflow.uses_dask and variables.expand(manifest.execution.dask.get("address", "")):
-            from tricobbler._runtime.processes.dask_cluster import cluster_of
-
-            try:
-                await cluster_of(services)
-            except AttemptFailed as error:
-                problems = Problems(manifest._source)
-                problems.add(("execution", "dask", "address"), services.secrets.mask(str(error)))
-                problems.raise_any()
+        scope = Scope(
+            graph=workflow.graph,
+            folder=workflow.folder,
+            parameters=workflow.parameters,
+            mcp_servers=workflow.manifest.mcp_servers,
+            scripts=definitions.script_files,
+            why_stale=plan.why_stale,
+        )
+        return Driver(plan, workflow, scope, services, publisher, self.stop)

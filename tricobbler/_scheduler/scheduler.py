@@ -11,13 +11,13 @@ from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import thaw
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import nearest, quote, suggest
-from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.manifest import Manifest, graph_of, reread
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
 from tricobbler._scheduler import events
+from tricobbler._scheduler.arguments import as_agents, by_name
 from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.events import Event
-from tricobbler._scheduler.given import as_agents, by_name
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._store import layout, lease
@@ -26,7 +26,9 @@ from tricobbler._store.folder import RunFolder
 from tricobbler._store.owner import Owner
 
 if TYPE_CHECKING:  # The engine is imported when something runs. It is a fifth of the package's import time.
-    from tricobbler._scheduler.run import Run
+    from tricobbler._plan.resume import Decision
+    from tricobbler._scheduler.forecast import ItemCounts
+    from tricobbler._scheduler.run import Resumption, Run
     from tricobbler._scheduler.workflow import Workflow
 
 AgentLike = BaseAgent | Callable[..., Any]
@@ -119,15 +121,10 @@ class Scheduler:
 
     def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
         """The states that `resume` would give a turn, in plan order, each with the reason. It writes nothing."""
-        from tricobbler._scheduler import resuming
+        from tricobbler._scheduler import forecast
 
-        folder = RunFolder(self._existing_folder())
-        history = folder.refresh()
-        for line in folder.unjournalled_finishes():
-            history.apply(line)
-        decision = resuming.decide(self._workflow(history.parameters, Secrets()), folder, _names(redo), keep_finished)
-        held = "it was interrupted and is not idempotent, so nothing runs until it is named in redo"
-        return {name: held if name in decision.unsure else why for name, why in decision.runs.items()}
+        _, _, decision = self._dry_run(redo, keep_finished)
+        return forecast.reasons(decision)
 
     def stop(self) -> None:
         """From any thread: cancel what is running and end the run as `stopped`, to be resumed. It does not wait."""
@@ -149,7 +146,7 @@ class Scheduler:
         from tricobbler._scheduler.workflow import Workflow
 
         if self._follows_file:
-            self._manifest = self._manifest._reread()
+            self._manifest = reread(self._manifest)
         declared = self._manifest.master.parameters
         problems = Problems(subject="Scheduler.parameters")
         for key in self._parameters.keys() - declared.keys():
@@ -161,23 +158,34 @@ class Scheduler:
         return Workflow(self._manifest, self._agents, self._tools, {**remembered, **self._parameters}, secrets)
 
     def _last_group(self, until: str | None) -> int | None:
-        graph = self._manifest._graph
         if until is None:
             return None
-        if groups := [group for name, group in graph.group_of.items() if graph.states[name].stage == until]:
-            return max(groups)
-        if until not in graph.group_of:
+        graph = graph_of(self._manifest)
+        if (group := graph.last_group(until)) is None:
             fix = suggest(str(until), [*self._manifest.master.stages, *graph.states])
             raise UsageError(f"until names no stage or state: {quote(until)}; {fix}")
-        return graph.group_of[until]
+        return group
 
-    def _fresh(self, stop: StopRequest, until: str | None) -> "Run":
+    def _run(
+        self, workflow: "Workflow", folder: Path, stop: StopRequest, until: str | None, resumption: "Resumption | None"
+    ) -> "Run":
         from tricobbler._scheduler.run import Run
 
-        workflow, last_group = self._workflow({}, Secrets()), self._last_group(until)
-        self._folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
-        self._context = None
-        return Run(workflow, self._folder, self._handlers, stop, self._max_concurrency, last_group)
+        return Run(
+            workflow=workflow,
+            folder=folder,
+            handlers=self._handlers,
+            stop=stop,
+            max_concurrency=self._max_concurrency,
+            last_group=self._last_group(until),
+            resumption=resumption,
+        )
+
+    def _fresh(self, stop: StopRequest, until: str | None) -> "Run":
+        folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
+        run = self._run(self._workflow({}, Secrets()), folder, stop, until, None)
+        self._folder, self._context = folder, None
+        return run
 
     def _existing_folder(self) -> Path:
         if self._folder is None:
@@ -190,18 +198,41 @@ class Scheduler:
         return self._folder
 
     def _resumed(self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None) -> "Run":
-        from tricobbler._scheduler import resuming
-        from tricobbler._scheduler.run import Run
+        from tricobbler._plan.resume import Request
+        from tricobbler._scheduler.findings import review
+        from tricobbler._scheduler.run import Resumption
 
-        folder = self._existing_folder()
-        owner = Owner.take_over(folder, Secrets())
+        owner = Owner.take_over(self._existing_folder(), Secrets())
         try:
-            workflow, last_group = self._workflow(owner.history.parameters, owner.secrets), self._last_group(until)
-            decision = resuming.decide(workflow, owner, _names(redo), keep_finished)
+            workflow = self._workflow(owner.history.parameters, owner.secrets)
+            request = Request(_names(redo), keep_finished)
+            return self._run(
+                workflow, owner.path, stop, until, Resumption(owner, request, review(workflow, owner, request))
+            )
         except BaseException:
             owner.close()
             raise
-        return Run(workflow, folder, self._handlers, stop, self._max_concurrency, last_group, (owner, decision))
+
+    def _dry_run(self, redo: Iterable[str], keep_finished: bool) -> "tuple[Workflow, RunFolder, Decision]":
+        from tricobbler._plan.resume import Request
+        from tricobbler._scheduler.findings import review
+
+        folder = RunFolder(self._existing_folder())
+        history = folder.refresh()
+        for line in folder.unjournalled_finishes():
+            history.apply(line)
+        workflow = self._workflow(history.parameters, Secrets())
+        return workflow, folder, review(workflow, folder, Request(_names(redo), keep_finished))
+
+
+def dry_run(
+    scheduler: Scheduler, redo: Iterable[str], keep_finished: bool
+) -> "tuple[dict[str, str], dict[str, ItemCounts]]":
+    """What `explain_resume` gives, and the items of each `for_each` state among that."""
+    from tricobbler._scheduler import forecast
+
+    workflow, folder, decision = scheduler._dry_run(redo, keep_finished)
+    return forecast.reasons(decision), forecast.item_counts(workflow, folder, decision)
 
 
 def _names(redo: Iterable[str]) -> set[str]:

@@ -1,6 +1,7 @@
 """A request to stop a run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 
 class StopRequest:
@@ -8,10 +9,19 @@ class StopRequest:
 
     def __init__(self) -> None:
         self.is_set = False
-        self.wake: Callable[[], None] | None = None
+        self._wakers: list[Callable[[], None]] = []
 
     def set(self) -> None:
         """Ask the run to stop."""
         self.is_set = True
-        if wake := self.wake:
+        for wake in list(self._wakers):
             wake()
+
+    @contextmanager
+    def waking(self, wake: Callable[[], None]) -> Iterator[None]:
+        """Inside the block, each request calls `wake`."""
+        self._wakers.append(wake)
+        try:
+            yield
+        finally:
+            self._wakers.remove(wake)

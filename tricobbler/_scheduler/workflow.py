@@ -1,53 +1,39 @@
 """`Workflow`: a manifest joined to its agents and tools, with every check that needs them, before anything starts."""
 
-import importlib
 import importlib.util
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
 from typing import Any
 
 import attrs
 
-from tricobbler._agents.base import BaseAgent, Task, Use
-from tricobbler._agents.chat.agent import ChatAgent
-from tricobbler._agents.command import CommandAgent
-from tricobbler._agents.function import Agent
-from tricobbler._agents.mcp_tool import McpAgent
-from tricobbler._base.plain import EMPTY, digest
+from tricobbler._agents.base import BaseAgent, Setup, Task, Use, kind_of
+from tricobbler._agents.kinds import KINDS
+from tricobbler._base.plain import EMPTY
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import nearest, one_line, quote, suggest
-from tricobbler._manifest import scope, variables
-from tricobbler._manifest.manifest import Manifest
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._code import loading
+from tricobbler._code.reach import definition_of
+from tricobbler._manifest import access, names, variables
+from tricobbler._manifest.manifest import Manifest, folder_of, graph_of, source_of
+from tricobbler._manifest.policies import StatePolicy, with_values
 from tricobbler._manifest.problems import Problems, Where
-from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.user_code import CodeNotFound, load_function
-from tricobbler._scheduler.equipping import Equipper
-from tricobbler._tools.toolbox import Equipment, Toolbox
+from tricobbler._scheduler.steps import Facets, Step, selection_digest, state_facets
+from tricobbler._scheduler.tool_lookup import ToolLookup
+from tricobbler._tools.toolbox import Equipment
 
 Functions = Mapping[str, Callable[..., Any]]
-_KINDS: dict[str, Callable[..., BaseAgent]] = {"command": CommandAgent, "chat": ChatAgent, "mcp": McpAgent}
 _NO_EQUIPMENT = Equipment()
+_NOT_FOR_WORKERS = {"parameters": EMPTY, "description": "", "when": None, "for_each": None, "workers": None}
 
 
-@attrs.define
-class Step:
-    """A state, or one of a supervisor's worker agents, ready to be attempted. A wait state has no agent."""
+@attrs.frozen
+class _Prepared:
+    """One use of an agent, before the state adds to its fingerprint."""
 
-    policy: StatePolicy
-    fingerprint: dict[str, str]
-    """A digest of each thing that bears on one attempt's result."""
-    state_fingerprint: Mapping[str, str]
-    """That, and what decides whether the state runs and over which list."""
-    agent: BaseAgent | None = None
+    use: Use | None = None
     task: Task | None = None
     equipment: Equipment = _NO_EQUIPMENT
-    withheld: Collection[str] = ()
-    """Inputs that only give `for_each` its list. Items do not get them, and so do not depend on them."""
-
-    def make_tools(self, attempt: Attempt) -> Toolbox:
-        """The tools of one attempt."""
-        return Toolbox(self.equipment, attempt)
+    facets: Facets = attrs.Factory(dict)
 
 
 class Workflow:
@@ -61,26 +47,32 @@ class Workflow:
         overrides: Mapping[str, Any],
         secrets: Secrets,
     ) -> None:
-        self.manifest, self.overrides = manifest, overrides
+        self.manifest = manifest
+        self.graph = graph_of(manifest)
+        self.folder = folder_of(manifest)
+        self.overrides = overrides
         self.parameters = {**manifest.master.parameters, **overrides}
         self.secrets = secrets
-        self.workers: dict[tuple[str, str | None], Step] = {}
+        self.symbols: dict[str, Mapping[str, str]] = {}
+        """The names inside each digest of code in a fingerprint."""
+        self.warnings: dict[str, None] = {}
         self.uses_dask = False
-        self._problems = Problems(manifest._source)
-        self._given = agents
-        self._agents: dict[str, BaseAgent | None] = {}
+        self._problems = Problems(source_of(manifest))
         self._sendable: set[int] = set()
-        self._not_found: set[str] = set()
-        self._equipper = Equipper(manifest, self.parameters, tools, self.secrets, self._problems)
-        self.steps = {
-            policy.name: self._state(("states", index), policy) for index, policy in enumerate(manifest.states)
-        }
-        for where, message in variables.unusable(manifest.execution.dask) if self.uses_dask else ():
-            self._problems.add(("execution", "dask", *where), message)
-        for name in agents.keys() - self._agents.keys() - manifest.agents.keys():
-            # A misspelt override would let the real agent run in its place.
-            if guess := nearest(name, (manifest.agents.keys() & self._agents.keys()) - agents.keys(), 0.8):
-                self._problems.add(("agents", guess), f"the Scheduler was given {quote(name)}; did you mean {guess!r}?")
+        self._tools = ToolLookup(manifest, self.parameters, tools, secrets, self._problems)
+        self._given = agents
+        self._agents = self._load_agents()
+        self._setups = {agent_id: self._set_up(agent_id, agent) for agent_id, agent in self._agents.items() if agent}
+        self.steps: dict[str, Step] = {}
+        self.workers: dict[tuple[str, str | None], Step] = {}
+        for index, policy in enumerate(manifest.states):
+            self.steps[policy.name] = self._state(("states", index), policy)
+        self.symbols |= self._tools.symbols
+        self.warnings |= self._tools.warnings
+        if self.uses_dask:
+            for where, message in variables.unusable(manifest.execution.dask):
+                self._problems.add(("execution", "dask", *where), message)
+        self._refuse_misspelt_overrides()
         self._problems.raise_any()
 
     @property
@@ -88,125 +80,181 @@ class Workflow:
         """Each agent's `max_concurrency`, where it has one."""
         return {name: agent.max_concurrency for name, agent in self._agents.items() if agent and agent.max_concurrency}
 
+    # Agents
+
+    def _load_agents(self) -> dict[str, BaseAgent | None]:
+        """Every agent that is used and known, by id. One whose code cannot be loaded is None."""
+        loading.forget_edited(self.folder)
+        used: dict[str, None] = {}
+        for policy in self.manifest.states:
+            if policy.wait is None:
+                used[policy.agent_id] = None
+            if policy.workers:
+                used.update(dict.fromkeys(policy.workers["agents"]))
+        agents: dict[str, BaseAgent | None] = {}
+        reported = set()
+        for agent_id in used:
+            if agent_id in self._given:
+                agents[agent_id] = self._given[agent_id]
+            elif agent_id in self.manifest.agents:
+                keys = dict(self.manifest.agents[agent_id])
+                try:
+                    agents[agent_id] = KINDS[keys.pop("type")](agent_id, keys, self.folder)
+                except loading.CodeNotFound as error:
+                    agents[agent_id] = None
+                    if str(error) not in reported:  # One broken file is one problem, however many agents it holds.
+                        reported.add(str(error))
+                        self._problems.add(("agents", agent_id, "function"), str(error))
+        return agents
+
+    def _set_up(self, agent_id: str, agent: BaseAgent) -> Setup:
+        kind = kind_of(agent)
+        variables.declare_secrets(kind.definition, self.secrets)
+        setup = kind.set_up(agent_id)
+        for inner, message in setup.mistakes:
+            where = self._first_use_of(agent_id) if agent_id in self._given else ("agents", agent_id, *inner)
+            self._problems.add(where, message)
+        self.symbols |= setup.symbols
+        self.warnings |= dict.fromkeys(setup.warnings)
+        if agent.describe is None:
+            return setup
+        described = definition_of(loading.Referenced(agent.describe)).whole
+        self.symbols[described.digest] = described.symbols
+        return attrs.evolve(setup, fingerprint={**setup.fingerprint, "describe": described.digest})
+
+    def _first_use_of(self, agent_id: str) -> Where:
+        for index, policy in enumerate(self.manifest.states):
+            if policy.wait is None and policy.agent_id == agent_id:
+                return "states", index, "agent_id"
+            if policy.workers and agent_id in policy.workers["agents"]:
+                return "states", index, "workers", "agents", policy.workers["agents"].index(agent_id)
+        return ()
+
+    def _refuse_misspelt_overrides(self) -> None:
+        """A misspelt override would let the manifest's agent run in its place."""
+        defined = self.manifest.agents.keys()
+        overridable = (defined & self._agents.keys()) - self._given.keys()
+        for name in self._given.keys() - self._agents.keys() - defined:
+            if guess := nearest(name, overridable, 0.8):
+                self._problems.add(("agents", guess), f"the Scheduler was given {quote(name)}; did you mean {guess!r}?")
+
+    # States and workers
+
     def _state(self, where: Where, policy: StatePolicy) -> Step:
-        if policy.wait is not None:
-            step = Step(policy, {}, EMPTY)
-        else:
-            inputs = [*scope.granted(policy), *["item"] * (policy.for_each is not None)]
-            step = self._step(where, (*where, "agent_id"), policy, inputs)
+        decides = policy.when is not None or policy.for_each is not None or policy.wait is not None
+        prepared = _NO_AGENT
+        if policy.wait is None:
+            inputs = [*access.granted(policy), *names.item_name(policy)]
+            prepared = self._prepare(where, None, policy, inputs, names.deciding_names(policy) if decides else ())
+        equipment = prepared.equipment
         if policy.workers:
-            self._prepare_workers(where, step, policy.workers)
-        fingerprint = step.fingerprint
-        if "return_type" in policy.parameters:
-            fingerprint["return_type"] = digest(policy.parameters["return_type"])
-        if policy.depends_on:
-            sources = [
-                f"{name}={each.state}.{each.field}{'?' * each.optional}" for name, each in policy.depends_on.items()
-            ]
-            fingerprint["dependencies"] = digest("\0".join(sorted(sources)) + "!" * (not scope.granted(policy)))
-        if sources := self.manifest._graph.handles.get(policy.name, []):
-            fingerprint["handles"] = digest(sorted(sources))
-        step.state_fingerprint = fingerprint
-        if policy.when is not None or policy.for_each is not None or policy.wait is not None:
-            values = Use(self.manifest, self.parameters, policy, policy.depends_on).settings(
-                scope.deciding_names(policy)
-            )
-            selection = digest([policy.when, policy.for_each, policy.allow_failures, policy.wait, values])
-            step.state_fingerprint = {**fingerprint, "selection": selection}
-            step.withheld = scope.list_sources(policy).difference(step.task.asks_for if step.task else ())
-        return step
+            equipment = attrs.evolve(equipment, workers=self._prepare_workers(where, policy, prepared.use))
+        fingerprint = item_fingerprint = prepared.facets | state_facets(self.graph, policy)
+        withheld: Collection[str] = ()
+        if decides:
+            withheld = names.list_sources(policy).difference(prepared.task.asks_for if prepared.task else ())
+            item_fingerprint = prepared.facets | state_facets(self.graph, policy, withheld)
+            fingerprint["selection"] = selection_digest(policy, self.parameters)
+        return Step(
+            policy=policy,
+            use=prepared.use,
+            task=prepared.task,
+            equipment=equipment,
+            fingerprint=fingerprint,
+            item_fingerprint=item_fingerprint,
+            withheld=withheld,
+        )
 
-    def _prepare_workers(self, where: Where, supervisor: Step, workers: Mapping[str, Any]) -> None:
-        policy, descriptions = supervisor.policy, {}
-        shared = {"parameters": EMPTY, "description": "", "when": None, "for_each": None, "workers": None}
-        shared |= {"timeout": workers.get("timeout"), "isolation": workers.get("isolation", policy.isolation)}
-        inputs = None if isinstance(supervisor.agent, Agent) else ["task"]
+    def _prepare_workers(self, where: Where, policy: StatePolicy, supervisor: Use | None) -> dict[str, str]:
+        """Make a step of each worker agent, and give their descriptions."""
+        workers = policy.workers or {}
+        own = {"timeout": workers.get("timeout"), "isolation": workers.get("isolation", policy.isolation)}
+        inputs = kind_of(supervisor.agent).hands_workers if supervisor else None
+        descriptions = {}
         for index, agent_id in enumerate(workers["agents"]):
-            here = (*where, "workers", "agents", index)
-            step = self._step(where, here, policy._with(agent_id=agent_id, **shared), inputs, is_worker=True)
-            self.workers[policy.name, agent_id] = step
+            named_at = (*where, "workers", "agents", index)
+            worker_policy = with_values(policy, agent_id=agent_id, **own, **_NOT_FOR_WORKERS)
+            prepared = self._prepare(where, named_at, worker_policy, inputs, ())
+            step = self.workers[policy.name, agent_id] = Step(
+                policy=worker_policy,
+                use=prepared.use,
+                task=prepared.task,
+                equipment=prepared.equipment,
+                fingerprint=prepared.facets,
+                item_fingerprint=prepared.facets,
+            )
             descriptions[agent_id] = step.agent.description if step.agent else ""
-            if step.agent and inputs and isinstance(step.agent, Agent) and not step.agent._takes("task"):
-                self._problems.add(
-                    here, f"the worker {quote(agent_id)} cannot be handed a task; give it an argument `task`"
-                )
-        supervisor.equipment = attrs.evolve(supervisor.equipment, workers=descriptions)
+            for name in inputs or ():
+                if step.agent is not None and not kind_of(step.agent).takes(name):
+                    what = f"the worker {quote(agent_id)} cannot be handed a {name}"
+                    self._problems.add(named_at, f"{what}; give it an argument `{name}`")
+        return descriptions
 
-    def _step(
+    def _prepare(
         self,
         where: Where,
-        named_at: Where,
+        as_worker: Where | None,
         policy: StatePolicy,
         inputs: Collection[str] | None,
-        is_worker: bool = False,
-    ) -> Step:
-        agent = self._agent(policy.agent_id, named_at)
-        equipment, tools_digest = self._equipper.equip(where, policy) if policy.resources else (_NO_EQUIPMENT, None)
-        if agent is None:
-            return Step(policy, {}, EMPTY)
-        task = agent._prepare(Use(self.manifest, self.parameters, policy, inputs))
+        deciding: Collection[str],
+    ) -> _Prepared:
+        """`where` is the state's place in the manifest, and `as_worker` the place that names a worker agent."""
+        equipment = _NO_EQUIPMENT
+        facets: Facets = {}
+        if policy.resources:
+            equipment, facets = self._tools.equip(where, policy)
+        if policy.agent_id not in self._agents:
+            known = [*self._given, *self.manifest.agents]
+            fix = suggest(policy.agent_id, known, "define it under agents, or pass it to the Scheduler")
+            self._problems.add(as_worker or (*where, "agent_id"), f"there is no agent {quote(policy.agent_id)}; {fix}")
+        if (agent := self._agents.get(policy.agent_id)) is None:
+            return _NO_AGENT
+        kind = kind_of(agent)
+        use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding)
+        task = kind.prepare(use)
         for inner, message in task.mistakes:
-            self._problems.add(named_at if is_worker else (*where, *inner), message)
-        if not task.uses_tools and not is_worker:
-            for key in ("resources", "workers"):
-                if getattr(policy, key):
-                    fix = "give the function a `runtime` parameter, or set mcp: true on a command"
-                    self._problems.add((*where, key), f"agent {quote(agent.id)} has no way to use its {key}; {fix}")
+            self._problems.add(as_worker or (*where, *inner), message)
+        if not task.uses_tools and as_worker is None and (policy.resources or policy.workers):
+            self._refuse_unusable_tools(where, policy)
         if policy.isolation != "local":
             self._check_isolation((*where, "isolation"), policy, agent, equipment)
-        fingerprint = task.fingerprint | {"tools": tools_digest} if tools_digest else task.fingerprint
-        return Step(policy, fingerprint, fingerprint, agent, task, equipment)
+        if not task.offers_context_tools:
+            equipment = attrs.evolve(equipment, offers_context=False)
+        if kind.servers or equipment.outside:
+            facets["servers"] = self._tools.servers_digest(
+                [*kind.servers, *(each.server for each in equipment.outside)]
+            )
+        return _Prepared(
+            use, task, equipment, {**self._setups[policy.agent_id].fingerprint, **task.fingerprint, **facets}
+        )
 
-    def _agent(self, agent_id: str, named_at: Where) -> BaseAgent | None:
-        if agent_id not in self._given and agent_id not in self.manifest.agents:
-            known = [*self._given, *self.manifest.agents]
-            fix = suggest(agent_id, known, "define it under agents, or pass it to the Scheduler")
-            self._problems.add(named_at, f"there is no agent {quote(agent_id)}; {fix}")
-            return None
-        if agent_id not in self._agents:
-            agent = self._agents[agent_id] = self._given.get(agent_id) or self._build(agent_id)
-            if agent is not None:
-                variables.declare_secrets(agent._definition, self.secrets)
-                for inner, message in agent._check():
-                    self._problems.add(named_at if agent_id in self._given else ("agents", agent_id, *inner), message)
-                if "server" in agent._definition:
-                    self._equipper.check_server(agent._definition["server"])
-                if agent._definition.get("mcp"):
-                    importlib.import_module("mcp.server.streamable_http_manager")
-        return self._agents[agent_id]
-
-    def _build(self, agent_id: str) -> BaseAgent | None:
-        keys = dict(self.manifest.agents[agent_id])
-        kind = keys.pop("type")
-        try:
-            make = _KINDS.get(kind) or partial(Agent, load_function(keys.pop("function"), self.manifest._folder))
-        except CodeNotFound as error:
-            if str(error) not in self._not_found:  # One broken file is one problem, however many agents it holds.
-                self._not_found.add(str(error))
-                self._problems.add(("agents", agent_id, "function"), str(error))
-            return None
-        return make(id=agent_id, **keys)
+    def _refuse_unusable_tools(self, where: Where, policy: StatePolicy) -> None:
+        fix = "give the function a `runtime` parameter, or set mcp: true on a command"
+        for key in ("resources", "workers"):
+            if getattr(policy, key):
+                self._problems.add((*where, key), f"agent {quote(policy.agent_id)} has no way to use its {key}; {fix}")
 
     def _check_isolation(self, where: Where, policy: StatePolicy, agent: BaseAgent, equipment: Equipment) -> None:
-        from tricobbler._runtime.processes.remote import pack
+        from tricobbler._isolation.remote import pack
 
-        if policy.isolation == "dask" and not isinstance(agent, Agent | CommandAgent):
-            self._problems.add(
-                where, f"agent {quote(agent.id)} only makes requests, so it does not run on Dask; remove this"
-            )
+        kind = kind_of(agent)
+        if policy.isolation == "dask" and not kind.runs_on_dask:
+            what = f"agent {quote(agent.id)} only makes requests, so it does not run on Dask"
+            self._problems.add(where, f"{what}; remove this")
         elif policy.isolation == "dask" and not self.uses_dask:
             self.uses_dask = True
             if importlib.util.find_spec("distributed") is None:
                 self._problems.add(where, "isolation: dask needs Dask; install the extra tricobbler[dask]")
-        for function in (
-            *([agent._function] if isinstance(agent, Agent) else ()),
-            *(each.function for each in equipment.python),
-        ):
+        for function in (kind.function, *(tool.function for tool in equipment.python)):
+            if function is None or id(function) in self._sendable:
+                continue
             try:
-                if id(function) not in self._sendable:
-                    pack(function)
-                    self._sendable.add(id(function))
+                pack(function)
+                self._sendable.add(id(function))
             except Exception as error:
                 name = getattr(function.callable, "__name__", agent.id)
                 what = f"the function {quote(name)} cannot be sent to another process ({one_line(str(error))})"
                 self._problems.add(where, f"{what}; create such objects inside the function")
+
+
+_NO_AGENT = _Prepared()

@@ -10,26 +10,37 @@ import json
 import os
 import pickle
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import IO, Any
+from pathlib import Path
+from types import FunctionType, SimpleNamespace
+from typing import IO, Any, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import SMALL, FrozenDict, FrozenList
 from tricobbler._base.records import AttemptRecord
-from tricobbler._store import journal, layout
+from tricobbler._base.values import ErrorInfo
+from tricobbler._code import pickled_modules
+from tricobbler._store import layout, lines
+from tricobbler._store.lines import FinishLine
 
 _PROTOCOL = 5
 _CHUNK = 1 << 20
 
 
 class _Pickler(pickle.Pickler):
-    is_plain = True
+    def __init__(self, sink: "_FileSink") -> None:
+        super().__init__(sink, _PROTOCOL)
+        self.is_plain = True
+        self.modules: set[str] = set()
+        """The modules of the classes and functions that the pickle names."""
 
     def reducer_override(self, value: Any) -> Any:
         self.is_plain = False
         kind = type(value)
+        if isinstance(value, type | FunctionType):
+            self.modules.add(value.__module__)
         # Our own types are stored as standard ones, so that attachments open without tricobbler.
         if kind is FrozenDict or kind is FrozenList:
             return (dict, (dict(value),)) if kind is FrozenDict else (list, (list(value),))
@@ -50,34 +61,61 @@ class _FileSink:
         layout.write_file(self.path, view, os.O_APPEND)  # type: ignore[arg-type]
 
 
-def _finish_line(finish: journal.Line, checksum: str, pickle_size: int, text_size: int) -> bytes:
-    finish.update(sha256=checksum, size=pickle_size + text_size, pickle_size=pickle_size)
-    return journal.encode(finish)
+class Staged(NamedTuple):
+    """An attachment that is written aside, with the journal line that will commit it."""
+
+    path: str
+    finish: FinishLine
+    encoded: bytes
 
 
-def write_small(path: str, attachment: dict[str, Any], texts: dict[str, Any], finish: journal.Line) -> bytes:
-    """Write the attachment of a result that `is_small`. Completes `finish`, and returns its bytes."""
+def _finish_line(
+    attachment: dict[str, Any], error: ErrorInfo | None, checksum: str, pickle_size: int, size: int
+) -> FinishLine:
+    return FinishLine(
+        id=attachment["execution_id"],
+        status=attachment["status"],
+        duration=round(attachment["duration_secs"], 6),
+        sha256=checksum,
+        size=size,
+        pickle_size=pickle_size,
+        error=error,
+    )
+
+
+def write_small(path: str, attachment: dict[str, Any], texts: dict[str, Any], error: ErrorInfo | None) -> Staged:
+    """Write the attachment of a result that `is_small`."""
     pickled = pickle.dumps(attachment, _PROTOCOL)
-    body = pickled + b"\n" + journal.encode(texts)
-    line = _finish_line(finish, hashlib.sha256(body).hexdigest(), len(pickled), len(body) - len(pickled))
-    layout.write_file(path, body + line)
-    return line
+    body = pickled + b"\n" + _texts_line(texts)
+    finish = _finish_line(attachment, error, hashlib.sha256(body).hexdigest(), len(pickled), len(body))
+    encoded = lines.encode(finish)
+    layout.write_file(path, body + encoded)
+    return Staged(path, finish, encoded)
 
 
-def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], finish: journal.Line) -> bytes:
-    """Like `write_small`, for a thread. Raises pickle.PickleError if the result cannot make the trip both ways."""
+def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], workflow_folder: Path) -> Staged:
+    """Write any result, from a thread. Raises pickle.PickleError if it cannot make the trip both ways."""
     sink = _FileSink(path)
-    pickler = _Pickler(sink, _PROTOCOL)
+    pickler = _Pickler(sink)
     _or_refuse("cannot be pickled", lambda: pickler.dump(attachment))
     pickler.clear_memo()
     if not pickler.is_plain:
         with layout.writing(path), open(path, "rb") as file:
             _or_refuse("cannot be loaded back from its pickle", lambda: pickle.load(file))
     pickle_size = sink.size
-    sink.write(b"\n" + journal.encode(texts))
-    line = _finish_line(finish, sink.hash.hexdigest(), pickle_size, sink.size - pickle_size)
-    sink.write(line)
-    return line
+    sink.write(b"\n" + _texts_line(texts))
+    finish = _finish_line(attachment, None, sink.hash.hexdigest(), pickle_size, sink.size)
+    finish.modules = pickled_modules.files_of(pickler.modules, workflow_folder) or None
+    encoded = lines.encode(finish)
+    sink.write(encoded)
+    return Staged(path, finish, encoded)
+
+
+def _texts_line(texts: dict[str, Any]) -> bytes:
+    try:
+        return msgspec.json.encode(texts) + b"\n"
+    except UnicodeEncodeError:
+        return lines.json_line(texts)
 
 
 def _or_refuse(what: str, step: Callable[[], object]) -> None:
@@ -120,11 +158,11 @@ def _open_verified(path: str, record: AttemptRecord) -> IO[bytes]:
     raise StoreError(f"the attachment {record.execution_id} {problem}; resume the run to compute it again")
 
 
-def load(path: str, record: AttemptRecord) -> dict[str, Any]:
+def load(path: str, record: AttemptRecord, workflow_folder: Callable[[], Path | None]) -> dict[str, Any]:
     """Unpickle an attachment. Each call gives a copy of its own."""
     with _open_verified(path, record) as file:
         try:
-            return pickle.load(file)  # type: ignore[no-any-return]
+            return pickled_modules.Unpickler(file, record.modules, workflow_folder).load()  # type: ignore[no-any-return]
         except Exception as error:
             raise StoreError(
                 f"the attachment {record.execution_id} cannot be loaded here ({type(error).__name__}: {error}); "
@@ -148,16 +186,16 @@ def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
             raise StoreError(f"the attachment {record.execution_id} is damaged; redo its state") from None
 
 
-def recover_finish(path: str, execution_id: str) -> journal.Line | None:
+def recover_finish(path: str, execution_id: str) -> FinishLine | None:
     """The `finish` line at the end of an attachment, if it vouches for the bytes before it."""
     try:
         with open(path, "rb") as file:
             file.seek(max(0, os.fstat(file.fileno()).st_size - _CHUNK))
             tail = file.read()
-            line = journal.decode(tail[tail.rfind(b"\n", 0, -1) + 1 :])
-            if line is None or line["type"] != "finish" or line["id"] != execution_id:
+            line = lines.decode(tail[tail.rfind(b"\n", 0, -1) + 1 :])
+            if not isinstance(line, FinishLine) or line.id != execution_id:
                 return None
             file.seek(0)
-            return line if _has_checksum(file, line["size"], line["sha256"]) else None
+            return line if _has_checksum(file, line.size, line.sha256) else None
     except OSError:
         return None

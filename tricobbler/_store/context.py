@@ -1,65 +1,25 @@
 """`AgentContext`: the public reader of a run folder."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
-from tricobbler._base.errors import UsageError
-from tricobbler._base.records import AttemptRecord
-from tricobbler._base.text import quote, suggest
 from tricobbler._base.values import Usage
-from tricobbler._store import layout, lease, logs, outcomes, signals
+from tricobbler._store import layout, logs, outcomes, signals
 from tricobbler._store.folder import RunFolder, messages_in
-from tricobbler._store.history import as_usage
+from tricobbler._store.history import History
 from tricobbler._store.outcomes import StateResult
+from tricobbler._store.run_view import RunView
 
 
 class RunReader:
     """The reading methods. An agent's `runtime.context` has these, limited to what its state may see."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
-
-    # An access view narrows these six. Everything below reads through them.
-
-    def _names(self) -> Iterable[str]:
-        return self._folder.refresh().outline
-
-    def _attempts(self, state: str | None = None) -> list[AttemptRecord]:
-        history = self._folder.refresh()
-        if state is None:
-            return list(history.attempts.values())
-        if state not in history.states:
-            raise UsageError(f"this run has no state {quote(state)}; {suggest(str(state), history.outline)}")
-        return list(history.states[state].attempts)
-
-    def _attempt(self, execution_id: str) -> AttemptRecord:
-        record = self._folder.refresh().attempts.get(execution_id)
-        if record is None:
-            raise UsageError(f"this run has no attempt {quote(execution_id)}; list_attachments() gives the ids")
-        return record
-
-    def _contents(self, execution_id: str) -> AttemptRecord:
-        return self._attempt(execution_id)
-
-    def _results(self) -> list[AttemptRecord]:
-        history = self._folder.refresh()
-        return [record for record in history.committed if history.states[record.state].result is record]
-
-    def _latest(self, state: str) -> AttemptRecord | None:
-        ended = (record for record in reversed(self._attempts(state)) if record.status is not None and not record.part)
-        return next(ended, None)
-
-    def _committed(self, execution_id: str) -> AttemptRecord:
-        record = self._contents(execution_id)
-        if record.status is None:
-            raise UsageError(f"the attempt {execution_id} has not ended, so it has no attachment; read its log instead")
-        return record
-
-    def _texts(self, execution_id: str) -> dict[str, Any]:
-        return self._folder.texts(self._committed(execution_id))
+    def __init__(self, view: RunView) -> None:
+        self._view = view
+        self._folder = view.folder
 
     @property
     def run_id(self) -> str:
@@ -69,14 +29,11 @@ class RunReader:
     @property
     def status(self) -> str:
         """One of `RunResult`'s statuses, or `running`, or `crashed` if the run has no end and no live owner."""
-        was_owned = lease.is_owned(self._folder.path)
-        # Ask the lock before and after reading, as the run may begin or end in between.
-        status = self._folder.refresh().status
-        return status or ("running" if was_owned or lease.is_owned(self._folder.path) else "crashed")
+        return self._view.status
 
     def list_incomplete(self) -> list[str]:
         """The attempts that have a log and no attachment: those running now, and those cut off by a crash."""
-        visible = [record.execution_id for record in self._attempts()]
+        visible = [record.execution_id for record in self._view.attempts()]
         try:
             files = set(os.listdir(self._folder.path / layout.ATTACHMENTS))
         except FileNotFoundError:
@@ -85,36 +42,36 @@ class RunReader:
 
     def get_runtime_log(self, execution_id: str) -> list[str]:
         """The lines of an attempt's log."""
-        return logs.read_lines(self._folder.file(self._attempt(execution_id).execution_id, layout.LOG))
+        return logs.read_lines(self._folder.file(self._view.attempt(execution_id).execution_id, layout.LOG))
 
     def list_attachments(self) -> list[dict[str, Any]]:
         """A dict for each attempt that has ended, without its contents."""
-        ended = [record for record in self._attempts() if record.status is not None]
-        return [outcomes.listing_entry(self._folder.history.outline, record) for record in ended]
+        ended = [record for record in self._view.attempts() if record.status is not None]
+        return [outcomes.listing_entry(self._folder.history, record) for record in ended]
 
     def get_attachment(self, execution_id: str) -> dict[str, Any]:
         """An attempt's attachment, with its `result`. This unpickles."""
-        return self._folder.attachment(self._committed(execution_id))
+        return self._folder.attachment(self._view.committed(execution_id))
 
     def get_attachment_by_state(self, state: str, stage: str | None = None) -> dict[str, Any] | None:
         """The state's latest attachment, or None if it has none or is not in `stage`. This unpickles."""
-        record = self._latest(state)
-        if record is None or stage not in (None, self._folder.history.outline.get(state, {}).get("stage")):
+        record = self._view.latest(state)
+        if record is None or stage not in (None, outcomes.stage_of(self._folder.history, state)):
             return None
         return self.get_attachment(record.execution_id)
 
     def last_results(self, n: int = 1) -> list[dict[str, Any]]:
         """The attachments of the last `n` states that succeeded, the newest first. This unpickles."""
-        return [self.get_attachment(record.execution_id) for record in self._results()[::-1][: max(n, 0)]]
+        return [self.get_attachment(record.execution_id) for record in self._view.results()[::-1][: max(n, 0)]]
 
     def get_transcript(self, execution_id: str) -> list[dict[str, Any]]:
         """The messages of a chat attempt, so far. Other attempts have none."""
-        return messages_in(self._folder.transcript(self._contents(execution_id).execution_id))
+        return messages_in(self._folder.transcript(self._view.open(execution_id).execution_id))
 
     def summary(self) -> dict[str, Any]:
         """Who passed, who failed and why, as plain data in plan order. It has no times, ids or paths."""
         status = self.status
-        return outcomes.summary(self._folder.history, status, self._names())
+        return outcomes.summary(self._folder.history, status, self._view.outcomes())
 
 
 class AgentContext(RunReader):
@@ -124,11 +81,11 @@ class AgentContext(RunReader):
     """
 
     @classmethod
-    def open(cls, run_dir: str | os.PathLike[str]) -> "AgentContext":
+    def open(cls, run_dir: str | os.PathLike[str]) -> Self:
         """Open `STORE/RUN_ID`."""
         folder = RunFolder(Path(os.path.abspath(run_dir)))
         folder.refresh()
-        return cls(folder)
+        return cls(RunView(folder))
 
     @property
     def run_dir(self) -> Path:
@@ -144,13 +101,7 @@ class AgentContext(RunReader):
     @property
     def usage(self) -> Usage:
         """The tokens that the run has spent."""
-        return as_usage(self._folder.refresh().tokens)
-
-    def _origin(self, key: str) -> Path | None:
-        """Where the run's `manifest` file or its `folder` is now, if it is still there."""
-        places = (place for owner in reversed(self._folder.refresh().owners) for place in owner.get(key, ()))
-        paths = (Path(os.path.normpath(self.run_dir / place)) for place in places)
-        return next((path for path in paths if os.path.exists(path)), None)
+        return self._folder.refresh().tokens.as_usage()
 
     def signal(self, state: str, value: Any) -> None:
         """Answer a wait state, before or after it asks. A second answer, or one that breaks the schema, is refused."""
@@ -159,3 +110,17 @@ class AgentContext(RunReader):
 
     def __repr__(self) -> str:
         return f"<AgentContext {self.run_id}: {self.status}>"
+
+
+class OpenRun(AgentContext):
+    """A run for the command line and the report, which also read what lies behind the public methods."""
+
+    @property
+    def folder(self) -> RunFolder:
+        """The run's files."""
+        return self._folder
+
+    @property
+    def history(self) -> History:
+        """The journal, as of the last call that read it."""
+        return self._folder.history

@@ -1,13 +1,15 @@
 """`RunFolder`: one run's paths and history, as the owner and every reader see them."""
 
 import json
+import os
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from tricobbler._base.records import AttemptRecord
-from tricobbler._store import attachments, journal, layout
+from tricobbler._store import attachments, journal, layout, lease
 from tricobbler._store.history import History
+from tricobbler._store.lines import FinishLine
 
 
 class RunFolder:
@@ -26,13 +28,32 @@ class RunFolder:
             self.journal_size = journal.read(self.path, self.journal_size, self.history.apply)
         return self.history
 
+    @property
+    def status(self) -> str:
+        """How the run has ended, or `running`, or `crashed` if it has no end and no live owner."""
+        was_owned = lease.is_owned(self.path)
+        # Ask the lock before and after reading, as the run may begin or end in between.
+        status = self.refresh().status
+        return status or ("running" if was_owned or lease.is_owned(self.path) else "crashed")
+
+    def origin(self, what: Literal["manifest", "folder", "cwd"]) -> Path | None:
+        """Where the run's manifest file, its folder or its current folder is now, if it is still there."""
+        for owner in reversed(self.history.owners):
+            for place in getattr(owner.signed, what):
+                if os.path.exists(path := os.path.normpath(self.path / place)):
+                    return Path(path)
+        return None
+
     def file(self, execution_id: str, suffix: str) -> str:
         """The path of one of an attempt's files."""
         return self._prefix + execution_id + suffix
 
     def attachment(self, record: AttemptRecord) -> dict[str, Any]:
         """A committed attempt's attachment."""
-        return attachments.load(self.file(record.execution_id, layout.PICKLE), record)
+        return attachments.load(self.file(record.execution_id, layout.PICKLE), record, self._workflow_folder)
+
+    def _workflow_folder(self) -> Path | None:
+        return self.origin("folder")
 
     def texts(self, record: AttemptRecord) -> dict[str, Any]:
         """A committed attempt's `description`, its result as `text`, and whether that text `is_cut`."""
@@ -55,7 +76,7 @@ class RunFolder:
             pass
         return entries
 
-    def unjournalled_finishes(self) -> list[journal.Line]:
+    def unjournalled_finishes(self) -> list[FinishLine]:
         """The last owner's attempts that were renamed into place just before it died."""
         history = self.history
         cut_off = (

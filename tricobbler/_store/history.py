@@ -1,90 +1,159 @@
 """What a journal says, folded line by line. The owner and every reader use this one fold, so they agree."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, assert_never
 
 import attrs
 
+from tricobbler._base.basis import ABOUT_STATES, Basis, Fact, Fingerprint
+from tricobbler._base.ledger import Part, Sources, StateOutcome, failure_fact, skip_basis, turn_basis
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import NOTHING, AttemptRecord, PartResult, Parts, RunStatus, StateRecord
-from tricobbler._base.values import ErrorInfo, Feedback, Usage
-from tricobbler._store.journal import Line
+from tricobbler._base.records import FORMAT, AttemptRecord, RunStatus, StateRecord, Tokens
+from tricobbler._store import lines
+from tricobbler._store.journal import UnfitLine
+from tricobbler._store.lines import EndLine, Line, OwnerLine, StateEntry
 
 
-def _error(line: Line) -> ErrorInfo | None:
-    error = line.get("error")
-    return ErrorInfo(*(error[field.name] for field in attrs.fields(ErrorInfo))) if error else None
+@attrs.define
+class Ownership:
+    """The start or one resume, and how it ended if it has."""
 
-
-def _parts(state: StateRecord) -> Parts:
-    if state.parts is None:
-        state.parts = Parts()
-    return state.parts
-
-
-def as_usage(tokens: tuple[int, int, int, int]) -> Usage:
-    """The public form of `AttemptRecord.tokens`."""
-    prompt, completion, requests, unreported = tokens
-    if requests and unreported == requests:
-        return Usage(None, None, None, requests, unreported)
-    return Usage(prompt, completion, prompt + completion, requests, unreported)
+    signed: OwnerLine
+    ended: EndLine | None = None
 
 
 class History:
-    """A run as of the last line applied. A line that names an unknown state or attempt raises LookupError."""
+    """A run as of the last line applied. A line that does not fit raises UnfitLine, and changes nothing."""
 
     def __init__(self) -> None:
-        self._lines = 0
         self.created = 0.0
         self.nonce = ""
-        self.owners: list[Line] = []
-        """One line for the start and one for each resume. `ended` is added when that owner ends the run."""
+        self.owners: list[Ownership] = []
         self.epoch = 0
+        self.format = FORMAT
+        """The format of the present owner's lines."""
         self.workflow = ""
         self.parameters: Mapping[str, Any] = EMPTY
         """The parameters that were given to the run, over the manifest's."""
-        self.outline: dict[str, Line] = {}
+        self.outline: dict[str, StateEntry] = {}
         """The current manifest's states, in plan order."""
+        self.symbols: dict[str, Mapping[str, str]] = {}
+        self.scripts: set[str] = set()
+        """The path of every script that an attempt has run."""
         self.states: dict[str, StateRecord] = {}
         self.attempts: dict[str, AttemptRecord] = {}
         self.committed: list[AttemptRecord] = []
         self.status: RunStatus | None = None
         self.reason: str | None = None
-        self.tokens = (0, 0, 0, 0)
+        self.tokens = Tokens()
         self.budget_spent = 0
         """Reported tokens, plus an estimate for each reply that reported none."""
+        self._handles: dict[str, list[str]] = {}
+        self._part_bases: dict[Basis, Basis] = {}
 
     def apply(self, line: Line) -> None:
         """Take one more line into account."""
-        self._lines += 1
-        _FOLDS[line["type"]](self, line)
+        match line:
+            case lines.StartLine():
+                self._on_start(line)
+            case lines.FinishLine():
+                self._on_finish(line)
+            case lines.UsageLine():
+                self._on_usage(line)
+            case lines.ReadLine():
+                self._on_read(line)
+            case lines.MissedLine():
+                self._on_missed(line)
+            case lines.BrowsedLine():
+                self._on_browsed(line)
+            case lines.ParameterLine():
+                self._on_parameter(line)
+            case lines.ScriptLine():
+                self._on_script(line)
+            case lines.ContinuesLine():
+                self._on_continues(line)
+            case lines.BatchLine():
+                self._on_batch(line)
+            case lines.SettleLine():
+                self._on_settle(line)
+            case lines.ResetLine():
+                self._on_reset(line)
+            case lines.ItemsLine():
+                self._on_items(line)
+            case lines.AskLine():
+                self._on_ask(line)
+            case lines.OwnerLine():
+                self._on_owner(line)
+            case lines.EndLine():
+                self._on_end(line)
+            case lines.RunLine():
+                self._on_run(line)
+            case _:
+                assert_never(line)
 
-    def states_behind(self, attempt: AttemptRecord) -> frozenset[str]:
-        """The other states whose contents an attempt was given, read, or looked for in vain."""
-        if not (attempt.inputs or attempt.read or attempt.missed):
-            return NOTHING
-        sources = [self.attempts[source].state for source in (*attempt.inputs.values(), *attempt.read)]
-        return frozenset([name for name in (*sources, *attempt.missed) if name != attempt.state])
+    def sources(self, name: str) -> Sources:
+        """The states whose outcomes `name` is given."""
+        entry = self.outline.get(name)
+        return Sources(entry.needs if entry else (), self._handles.get(name, ()))
 
     def states_to_redo(self) -> list[str]:
-        """The states that are not idempotent and were interrupted. A resume runs nothing until they are in redo."""
-        return [name for name, entry in self.outline.items() if "once" in entry and self.states[name].unsure]
+        """The states that are not idempotent, and that a resume must be told about before it runs anything."""
+        ended = self.owners[-1].ended if self.owners else None
+        if ended is not None and ended.redo:
+            return ended.redo
+        handled = {name for names in self._handles.values() for name in names if self.states[name].status == "failed"}
+        once_only = (self.states[name] for name, entry in self.outline.items() if entry.once and name not in handled)
+        return [state.name for state in once_only if state.status != "succeeded" and state.was_cut_off]
 
-    def _on_run(self, line: Line) -> None:
-        self.created, self.nonce = line["time"], line["nonce"]
+    def _state(self, name: str) -> StateRecord:
+        if name not in self.states:
+            raise UnfitLine(name)
+        return self.states[name]
 
-    def _on_owner(self, line: Line) -> None:
-        self.epoch, self.workflow, self.parameters = line["epoch"], line["workflow"], line["parameters"]
+    def _attempt(self, execution_id: str) -> AttemptRecord:
+        if execution_id not in self.attempts:
+            raise UnfitLine(execution_id)
+        return self.attempts[execution_id]
+
+    # The run
+
+    def _on_run(self, line: lines.RunLine) -> None:
+        self.created = line.time
+        self.nonce = line.nonce
+
+    def _on_owner(self, line: OwnerLine) -> None:
+        if line.states is not None:
+            self._take_outline(line.states)
+        self.owners.append(Ownership(line))
+        self.epoch = line.epoch
+        self.format = line.format
+        self.workflow = line.workflow
+        self.parameters = line.parameters
+        self.symbols.update(line.symbols)
         self.status = self.reason = None
-        if "states" in line:
-            self.outline = {entry["name"]: entry for entry in line["states"]}
-            self.states.update({name: StateRecord(name) for name in self.outline if name not in self.states})
-        self.owners.append({key: value for key, value in line.items() if key != "states"})
         self._nothing_runs()
 
-    def _on_end(self, line: Line) -> None:
-        self.owners[-1]["ended"] = line
-        self.status, self.reason = line["status"], line.get("reason")
+    def _take_outline(self, entries: list[StateEntry]) -> None:
+        outline = {entry.name: entry for entry in entries}
+        if not all(need in outline for entry in entries for need in entry.needs):
+            raise UnfitLine("needs")
+        self.outline = outline
+        self._handles = {}
+        earlier = set()
+        for entry in entries:
+            earlier.add(entry.name)
+            if entry.name not in self.states:
+                self.states[entry.name] = StateRecord(entry.name)
+            # A target that comes later is a handler. One that comes earlier is repaired from.
+            if entry.on_failure is not None and entry.on_failure not in earlier:
+                self._handles.setdefault(entry.on_failure, []).append(entry.name)
+
+    def _on_end(self, line: EndLine) -> None:
+        if not self.owners:
+            raise UnfitLine("end")
+        self.owners[-1].ended = line
+        self.status = line.status
+        self.reason = line.reason
         self._nothing_runs()
 
     def _nothing_runs(self) -> None:
@@ -92,124 +161,216 @@ class History:
             if state.status == "running":
                 state.status = "pending"
 
-    def _on_start(self, line: Line) -> None:
-        state, inputs, parent = self.states[line["state"]], line.get("inputs", EMPTY), line.get("parent")
-        is_known = self.attempts.__contains__
-        if is_known(line["id"]) or (parent and not is_known(parent)) or not all(map(is_known, inputs.values())):
-            raise LookupError(line["id"])
-        attempt = self.attempts[line["id"]] = AttemptRecord(
-            line["id"],
-            state.name,
-            line["attempt"],
-            line.get("role", "agent"),
-            line.get("part", ""),
-            line.get("item"),
-            parent,
-            line.get("agent"),
-            self.epoch,
-            line["time"],
-            inputs,
-            line["fingerprint"],
+    # Attempts
+
+    def _on_start(self, line: lines.StartLine) -> None:
+        state = self._state(line.state)
+        if line.id in self.attempts:
+            raise UnfitLine(line.id)
+        if line.parent is not None:
+            self._attempt(line.parent)
+        inputs = line.inputs or EMPTY
+        handed = [self._attempt(execution_id).state for execution_id in inputs.values()]
+        fingerprint = Fingerprint.of(self.format, line.fingerprint)
+        if line.part:
+            basis = self._part_basis(line, fingerprint, handed)
+        else:
+            basis = turn_basis(self.states, self.sources(state.name), fingerprint)
+        attempt = self.attempts[line.id] = AttemptRecord(
+            execution_id=line.id,
+            state=state.name,
+            attempt=line.attempt,
+            role=line.role,
+            part=line.part,
+            item=line.item,
+            parent=line.parent,
+            agent_id=line.agent,
+            epoch=self.epoch,
+            started=line.time,
+            inputs=inputs,
+            fingerprint=line.fingerprint,
+            basis=basis,
         )
         state.attempts.append(attempt)
-        state.begun_at = state.begun_at or self._lines
-        if attempt.role != "worker":
-            state.status, state.reason, state.error, state.last_failure = "running", None, None, None
+        if line.role == "worker":
+            return
+        state.status, state.basis = "running", basis
+        state.reason = state.last_failure = None
+        if self.format == 1 and state.parts is not None:  # It did not record which conversation went on.
+            self._rest_on_workers(attempt, state.parts.admitted.get(line.part, ()))
 
-    def _on_read(self, line: Line) -> None:
-        self.attempts[line["id"]].read += (self.attempts[line["read"]].execution_id,)
+    def _part_basis(self, line: lines.StartLine, fingerprint: Fingerprint, handed: list[str]) -> Basis:
+        sources = self.sources(line.state)
+        worker = (line.agent or "") if line.role == "worker" else ""
+        facts = [Fact("definition", line.role, fingerprint, worker)]
+        for name in sources.needs:
+            facts.append(
+                Fact("dependency" if name in handed else "upstream", name, self.states[name].result_id, worker)
+            )
+        for name in sources.handles:
+            facts.append(failure_fact(self.states[name]))
+        basis = frozenset(facts)
+        return self._part_bases.setdefault(basis, basis)  # A million items then share one.
 
-    def _on_missed(self, line: Line) -> None:
-        self.attempts[line["id"]].missed += tuple(line["states"])
+    def _rest_on(self, attempt: AttemptRecord, *facts: Fact) -> None:
+        basis = attempt.basis.union(facts)
+        attempt.basis = self._part_bases.setdefault(basis, basis) if attempt.part else basis
 
-    def _on_usage(self, line: Line) -> None:
-        attempt = self.attempts[line["id"]]
-        prompt, completion, unreported = line.get("prompt", 0), line.get("completion", 0), int("prompt" not in line)
-        for holder in (attempt, self):
-            old = holder.tokens
-            holder.tokens = (old[0] + prompt, old[1] + completion, old[2] + 1, old[3] + unreported)
-        self.budget_spent += prompt + completion + line.get("estimate", 0)
+    def _on_browsed(self, line: lines.BrowsedLine) -> None:
+        self._rest_on(self._attempt(line.id), Fact("access", "", "logs"))
 
-    def _on_finish(self, line: Line) -> None:
-        attempt = self.attempts[line["id"]]
+    def _on_read(self, line: lines.ReadLine) -> None:
+        attempt, source = self._attempt(line.id), self._attempt(line.read)
+        attempt.read += (source.execution_id,)
+        if source.state == attempt.state:
+            return
+        # Whichever of a state's attempts was opened, it is out of date once that state has a new result.
+        state = self.states[source.state]
+        self._rest_on(attempt, Fact("access", state.name, "contents"), Fact("read", state.name, state.result_id))
+        if state.status == "failed":
+            self._rest_on(attempt, failure_fact(state))
+
+    def _on_missed(self, line: lines.MissedLine) -> None:
+        attempt = self._attempt(line.id)
+        facts = [fact for name in line.states for fact in (Fact("access", name, "logs"), Fact("read", name, None))]
+        self._rest_on(attempt, *facts)
+
+    def _on_parameter(self, line: lines.ParameterLine) -> None:
+        self._rest_on_parameter(self._attempt(line.id), line.name, line.digest)
+
+    def _rest_on_parameter(self, attempt: AttemptRecord, name: str, digest: str) -> None:
+        worker = (attempt.agent_id or "") if attempt.role == "worker" else ""
+        self._rest_on(attempt, Fact("parameter", name, digest, worker))
+
+    def _on_script(self, line: lines.ScriptLine) -> None:
+        self._rest_on(self._attempt(line.id), Fact("script", line.path, line.digest))
+        self.scripts.add(line.path)
+
+    def _on_continues(self, line: lines.ContinuesLine) -> None:
+        attempt, earlier = self._attempt(line.id), self._attempt(line.earlier)
+        attempt.read = tuple(dict.fromkeys((*attempt.read, *earlier.read)))
+        # With `keep_turns` a conversation outlives what it read, and is told of the new inputs.
+        read = {fact.name for fact in earlier.basis if fact.kind == "read" and fact.name in self.states}
+        facts = [Fact("read", name, self.states[name].result_id) for name in read]
+        for fact in earlier.basis:
+            is_its_own_definition = fact.kind == "definition" and not fact.worker
+            if fact.kind == "failure" and fact.name in read:
+                facts.append(failure_fact(self.states[fact.name]))
+            elif fact.kind not in ABOUT_STATES and not is_its_own_definition:
+                facts.append(fact)
+        self._rest_on(attempt, *facts)
+
+    def _on_usage(self, line: lines.UsageLine) -> None:
+        attempt = self._attempt(line.id)
+        used = Tokens(line.prompt or 0, line.completion, requests=1, unreported=1 if line.prompt is None else 0)
+        attempt.tokens = attempt.tokens.plus(used)
+        self.tokens = self.tokens.plus(used)
+        self.budget_spent += used.prompt + used.completion + line.estimate
+
+    def _on_batch(self, line: lines.BatchLine) -> None:
+        supervisor = self._attempt(line.id)
+        self.states[supervisor.state].own_parts().admit(supervisor.part, line.tickets)
+        self._rest_on_workers(supervisor, line.tickets)
+
+    def _rest_on_workers(self, supervisor: AttemptRecord, tickets: Iterable[str]) -> None:
+        workers = self.states[supervisor.state].own_parts().workers
+        for ticket in tickets:
+            if ticket in workers:
+                self._rest_on(supervisor, *workers[ticket].basis)
+
+    def _on_finish(self, line: lines.FinishLine) -> None:
+        attempt = self._attempt(line.id)
         if attempt.epoch != self.epoch or attempt.status is not None:
             return  # A late result from an earlier owner.
-        attempt.error = _error(line) if "error" in line else None
-        attempt.duration, attempt.parameters = line["duration"], line.get("parameters", EMPTY)
-        attempt.checksum, attempt.size, attempt.pickle_size = line["sha256"], line["size"], line["pickle_size"]
-        attempt.status = line["status"]
+        attempt.status = line.status
+        attempt.error = line.error
+        attempt.duration = line.duration
+        attempt.checksum = line.sha256
+        attempt.size = line.size
+        attempt.pickle_size = line.pickle_size
+        attempt.modules = None if self.format == 1 else line.modules or EMPTY
+        if line.parameters is not None:
+            for name, digest in line.parameters.items():
+                self._rest_on_parameter(attempt, name, digest)
         self.committed.append(attempt)
-        if attempt.status == "cancelled":
+        if line.status == "cancelled":
             return
-        state, read = self.states[attempt.state], self.states_behind(attempt)
-        if not read <= state.read:
-            state.read |= read
+        state = self.states[attempt.state]
+        if attempt.parent is not None:
+            self._worker_ended(state, attempt, self.attempts[attempt.parent])
+            return
         if attempt.part:
-            supervisor = self.attempts[attempt.parent].part if attempt.parent else None
-            _parts(state).keep(
-                attempt.part, PartResult(attempt.execution_id, attempt.error, read, self._lines), supervisor
-            )
-        elif attempt.status == "succeeded":
-            state.changed_at = self._lines
-            # The commit itself settles the state, so no crash can come between the two.
-            state.status, state.result, state.fingerprint, state.feedback = (
-                "succeeded",
-                attempt,
-                attempt.fingerprint,
-                (),
-            )
+            state.own_parts().items[attempt.part] = Part(line.id, line.error, attempt.basis)
+        elif line.status == "succeeded":  # The commit itself settles the state, so no crash can come between the two.
+            state.settle(StateOutcome("succeeded", line.id), attempt.basis)
+            state.status, state.result = "succeeded", attempt
         else:
-            state.last_failure = attempt.error
-        if state.parts and attempt.role != "worker":
+            state.last_failure, state.basis = line.error, attempt.basis
+        if state.parts is not None:
             state.parts.release(attempt.part)
 
-    def _on_settle(self, line: Line) -> None:
-        state = self.states[line["state"]]
-        if (line["status"] == "succeeded") != (state.result is not None):
-            raise LookupError(state.name)
-        state.status, state.reason, state.error = line["status"], line.get("reason"), _error(line)
-        state.begun_at = state.begun_at or self._lines
-        state.cause, state.by = line.get("cause"), line.get("by")
-        state.fingerprint = line.get("fingerprint", state.fingerprint)
-        if state.status != "cancelled":
-            state.last_failure = None
+    def _worker_ended(self, state: StateRecord, worker: AttemptRecord, supervisor: AttemptRecord) -> None:
+        state.own_parts().keep_worker(
+            worker.part, Part(worker.execution_id, worker.error, worker.basis), supervisor.part
+        )
+        if supervisor.status is None:
+            self._rest_on(supervisor, *worker.basis)
 
-    def _on_reset(self, line: Line) -> None:
-        dropped, feedback = line.get("dropped", EMPTY), line.get("feedback", EMPTY)
-        if not {*line["states"], *dropped, *feedback} <= self.states.keys():
-            raise LookupError(line)
-        for name, keys in dropped.items():
-            _parts(self.states[name]).drop(keys)
-        same_work = set(line.get("same_work", ()))
-        for name in line["states"]:
+    # States
+
+    def _on_settle(self, line: lines.SettleLine) -> None:
+        state = self._state(line.state)
+        if (line.status == "succeeded") != (state.result is not None):
+            raise UnfitLine(line.state)
+        if line.by is not None:
+            self._state(line.by)
+        state.status, state.reason = line.status, line.reason
+        if line.status == "cancelled":
+            return
+        outcome = StateOutcome(line.status, state.result_id, line.reason, line.error, line.cause, line.by)
+        sources, fingerprint = self.sources(state.name), Fingerprint.of(self.format, line.fingerprint)
+        if line.status == "skipped":
+            basis = skip_basis(self.states, sources, fingerprint, outcome)
+        elif line.status == "failed" and state.last_failure is None:  # Its items failed, and no attempt of its own.
+            basis = turn_basis(self.states, sources, fingerprint)
+        else:
+            basis = state.basis
+        state.settle(outcome, basis)
+        state.last_failure = None
+
+    def _on_reset(self, line: lines.ResetLine) -> None:
+        for name in (*line.states, *line.dropped, *line.feedback, *line.void_answers):
+            self._state(name)
+        same_work = set(line.same_work)
+        void_answers = line.void_answers
+        if self.format == 1:  # It left this to be worked out.
+            void_answers = [
+                name for name in line.states if name not in same_work and self.states[name].asked is not None
+            ]
+        for name in void_answers:
+            self.states[name].question += 1
+            self.states[name].asked = None
+        for name, keys in line.dropped.items():
+            self.states[name].own_parts().drop(keys)
+        for name in line.states:
             state = self.states[name]
-            if name not in same_work:
-                state.generation += state.status == "succeeded"
-                state.question += state.asked is not None
-                state.asked = None
-            if state.result:
-                state.changed_at = self._lines
-            state.status, state.reset_at, state.begun_at = "pending", len(state.attempts), 0
-            state.reason = state.error = state.cause = state.by = state.result = state.last_failure = None
-            if state.parts:
-                state.parts.release_all()
-            state.read = state.parts.read() if state.parts else NOTHING
-        for name, entries in feedback.items():
-            self.states[name].feedback = tuple(Feedback(entry["state"], entry["message"]) for entry in entries)
+            if state.status == "succeeded" and name not in same_work:
+                state.generation += 1
+            state.withdraw()
+            state.status = "pending"
+            state.withdrawn_attempts = len(state.attempts)
+            state.reason = state.result = state.last_failure = None
+        for name, feedback in line.feedback.items():
+            self.states[name].feedback = tuple(feedback)
 
-    def _on_items(self, line: Line) -> None:
-        self.states[line["state"]].items = line["count"]
+    def _on_items(self, line: lines.ItemsLine) -> None:
+        state = self._state(line.state)
+        state.items = line.count
+        state.own_parts().open_list(line.stale, line.unlisted)
 
-    def _on_batch(self, line: Line) -> None:
-        supervisor = self.attempts[line["id"]]
-        _parts(self.states[supervisor.state]).admitted.setdefault(supervisor.part, set()).update(line["tickets"])
-
-    def _on_ask(self, line: Line) -> None:
-        state = self.states[line["state"]]
-        state.status, state.fingerprint = "waiting", line["fingerprint"]
-        state.begun_at = state.begun_at or self._lines
+    def _on_ask(self, line: lines.AskLine) -> None:
+        state = self._state(line.state)
+        state.status, state.reason = "waiting", None
+        state.basis = turn_basis(self.states, self.sources(state.name), Fingerprint.of(self.format, line.fingerprint))
         if state.asked is None:
-            state.asked = line["time"]
-
-
-_FOLDS = {name.removeprefix("_on_"): fold for name, fold in vars(History).items() if name.startswith("_on_")}
+            state.asked = line.time

@@ -1,152 +1,43 @@
-"""The journal's lines: one JSON object each, append-only. docs/run-folder.md describes them.
+"""The journal's file: reading it up to the first bad line, refusing a newer format, and appending.
 
 A line counts only if it is whole and well-formed, and so is every line before it. Skipping a bad line instead could
-skip the reset that supersedes a result.
+skip the reset that withdraws a result.
 """
 
 import json
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from tricobbler._base.errors import StoreError, UsageError
-from tricobbler._base.records import AttemptStatus, Role, RunStatus, SkipCause
-from tricobbler._store import layout
+from tricobbler._base.records import FORMAT
+from tricobbler._base.text import quote
+from tricobbler._store import layout, lines
+from tricobbler._store.lines import Line, OwnerLine, RunLine
 
-FORMAT = 1
-Line = dict[str, Any]
-_Check = Callable[[Any], bool]
-# What json.dumps builds anew for each call, which takes as long as encoding a line does.
-_make_encoder: Any = json.encoder.c_make_encoder  # type: ignore[attr-defined]
-_pieces = _make_encoder and _make_encoder(None, None, json.encoder.encode_basestring_ascii, None, ":", ",", 0, 0, 1)
+_FORMAT_DIGIT = re.compile(rb'"format": ?(\d)\b')
 
 
-def encode(line: Line) -> bytes:
-    """A line's bytes."""
-    return f"{''.join(_pieces(line, 0)) if _pieces else json.dumps(line, separators=(',', ':'))}\n".encode()
-
-
-def _text(value: Any) -> bool:
-    return type(value) is str
-
-
-def _count(value: Any) -> bool:
-    return type(value) is int and 0 <= value < 2**62
-
-
-def _seconds(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value < 1e11
-
-
-def _mapping(value: Any) -> bool:
-    return type(value) is dict
-
-
-def _id(value: Any) -> bool:
-    return type(value) is str and layout.EXECUTION_ID.fullmatch(value) is not None
-
-
-def _list_of(check: _Check) -> _Check:
-    return lambda value: type(value) is list and all(map(check, value))
-
-
-def _map_of(check: _Check) -> _Check:
-    return lambda value: type(value) is dict and all(map(check, value.values()))
-
-
-def _one_of(choices: Any) -> _Check:
-    return (get_args(choices) or choices).__contains__
-
-
-def _fields(required: dict[str, _Check], **optional: _Check) -> _Check:
-    checks = {**optional, **required}
-
-    def check(value: Any) -> bool:
-        if type(value) is not dict or not required.keys() <= value.keys():
-            return False
-        return all(checks[key](item) for key, item in value.items() if key in checks)
-
-    return check
-
-
-_ERROR = _fields(dict.fromkeys(("kind", "type", "message", "traceback", "error_class"), _text))
-_OUTLINE = _fields(
-    {"name": _text, "stage": _text, "priority": _count},
-    needs=_list_of(_text),
-    on_failure=_text,
-    wait=_fields({}, schema=_mapping, timeout=_seconds),
-)
-_LINES: dict[str, _Check] = {
-    "run": _fields({"format": _count, "time": _seconds, "nonce": _text}),
-    "owner": _fields(
-        {"epoch": _count, "time": _seconds, "workflow": _text, "parameters": _mapping},
-        version=_text,
-        manifest=_list_of(_text),
-        folder=_list_of(_text),
-        states=_list_of(_OUTLINE),
-    ),
-    "start": _fields(
-        {"id": _id, "state": _text, "attempt": _count, "time": _seconds, "fingerprint": _map_of(_text)},
-        role=_one_of(Role),
-        agent=_text,
-        part=_text,
-        item=_count,
-        parent=_id,
-        inputs=_map_of(_id),
-    ),
-    "read": _fields({"id": _id, "read": _id}),
-    "missed": _fields({"id": _id, "states": _list_of(_text)}),
-    "usage": _fields({"id": _id}, prompt=_count, completion=_count, estimate=_count),
-    "finish": _fields(
-        {"id": _id, "status": _one_of(AttemptStatus), "duration": _seconds, "sha256": _text}
-        | {"size": _count, "pickle_size": _count},
-        error=_ERROR,
-        parameters=_map_of(_text),
-    ),
-    "settle": _fields(
-        {"state": _text, "status": _one_of(("succeeded", "failed", "skipped", "cancelled"))},
-        reason=_text,
-        error=_ERROR,
-        cause=_one_of(SkipCause),
-        by=_text,
-        fingerprint=_map_of(_text),
-    ),
-    "reset": _fields(
-        {"states": _map_of(_text)},
-        feedback=_map_of(_list_of(_fields({"state": _text, "message": _text}))),
-        dropped=_map_of(_list_of(_text)),
-        same_work=_list_of(_text),
-    ),
-    "items": _fields({"state": _text, "count": _count}),
-    "batch": _fields({"id": _id, "tickets": _list_of(_text)}),
-    "ask": _fields({"state": _text, "time": _seconds, "fingerprint": _map_of(_text)}),
-    "end": _fields({"status": _one_of(RunStatus), "time": _seconds}, reason=_text),
-}
-
-
-def decode(raw: bytes) -> Line | None:
-    """The line that `raw` holds, or None if it is torn or malformed."""
-    try:
-        line = json.loads(raw.decode())
-        return line if raw.endswith(b"\n") and _LINES[line["type"]](line) else None
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return None
+class UnfitLine(Exception):
+    """A well-formed line names a state or an attempt that the lines before it do not know."""
 
 
 def read(folder: Path, offset: int, apply: Callable[[Line], None]) -> int:
-    """Pass each good line from `offset` on to `apply`, which may refuse one with LookupError. Gives the new offset."""
+    """Pass each good line from `offset` on to `apply`, which may refuse one with UnfitLine. Gives the new offset."""
     try:
         with open(folder / layout.JOURNAL, "rb") as file:
             file.seek(offset)
             for raw in file:
-                if offset == 0 and raw.endswith(b"\n"):
-                    _check_format(folder, raw)
-                if (line := decode(raw)) is None:
+                line = lines.decode(raw)
+                if line is None or offset == 0 or type(line) is OwnerLine:
+                    _refuse_if_foreign(folder, raw, line, is_first=offset == 0)
+                if line is None:
                     break
                 try:
                     apply(line)
-                except LookupError:
+                except UnfitLine:
                     break
                 offset += len(raw)
     except (FileNotFoundError, NotADirectoryError):
@@ -156,17 +47,46 @@ def read(folder: Path, offset: int, apply: Callable[[Line], None]) -> int:
     return offset
 
 
-def _check_format(folder: Path, raw: bytes) -> None:
-    try:
-        found = json.loads(raw)["format"]
-    except (ValueError, LookupError, TypeError, RecursionError):
-        found = None
-    if _count(found) and found > FORMAT:
+def _refuse_if_foreign(folder: Path, raw: bytes, line: Line | None, is_first: bool) -> None:
+    """Raise StoreError for what a newer release, or some other program, has written. It must not pass for damage."""
+    if not raw.endswith(b"\n"):
+        return
+    if isinstance(line, RunLine | OwnerLine):
+        fields: dict[str, Any] = {"format": line.format}
+    else:
+        fields = _any_object(raw)
+    format, kind = fields.get("format"), fields.get("type")
+    if type(format) is int and format > FORMAT:
         raise StoreError(
-            f"{folder} has format version {found}, and this release reads up to {FORMAT}; upgrade tricobbler"
+            f"{folder} has format version {format}, and this release reads up to {FORMAT}; upgrade tricobbler"
         )
-    if found != FORMAT or (decode(raw) or {}).get("type") != "run":
+    if is_first and not (isinstance(line, RunLine) and line.format >= 1):
         raise StoreError(f"{folder / layout.JOURNAL} does not begin like a tricobbler journal; restore it from a copy")
+    if isinstance(kind, str) and kind not in lines.KINDS:
+        what = f"{folder / layout.JOURNAL} has a line of the kind {quote(kind)}, which only a newer release writes"
+        raise StoreError(f"{what}; upgrade tricobbler")
+
+
+def _any_object(raw: bytes) -> dict[str, Any]:
+    try:
+        value = json.loads(raw)
+    except (ValueError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def announce_format(folder: Path) -> None:
+    """Raise the first line's format to this release's, before a line of that format is added.
+
+    An older release looks only there, and would take the newer lines for damage. One byte is overwritten, which a
+    crash cannot tear.
+    """
+    path = folder / layout.JOURNAL
+    with layout.writing(path), open(path, "r+b", buffering=0) as file:
+        found = _FORMAT_DIGIT.search(file.readline())
+        if found and int(found[1]) < FORMAT:
+            os.pwrite(file.fileno(), b"%d" % FORMAT, found.start(1))
+            os.fsync(file.fileno())
 
 
 class Appender:

@@ -23,7 +23,6 @@ SIGNALS = "signals"
 SERVERS = "servers"
 LOG, PICKLE, TRANSCRIPT, STAGED = ".log", ".pkl", ".chat.jsonl", ".tmp"
 
-EXECUTION_ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}")
 _RUN_ID = re.compile(r"\w[\w.+=@ -]{0,127}")
 _UNSAFE = re.compile(r"[^A-Za-z0-9_-]+")
 _LONGEST_NAME = 60

@@ -1,6 +1,6 @@
 """The public forms of what a history holds: states' outcomes, listings and the summary."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -30,16 +30,21 @@ class StateResult:
 def state_result(history: History, name: str) -> StateResult:
     """The outcome of one state."""
     state = history.states[name]
-    own = [attempt for attempt in state.attempts if attempt.role != "worker"]
-    current = [attempt for attempt in state.attempts[state.reset_at :] if attempt.role != "worker"]
+    current = [attempt for attempt in state.current_attempts if attempt.role != "worker"]
     error = state.error or state.last_failure
     telling = state.result or next((each for each in reversed(current) if error in (None, each.error)), None)
     duration = telling.duration if telling else None
     if current and state.items is not None:
         latest = [attempt for attempt in current if attempt.epoch == current[-1].epoch]
         duration = max(attempt.started + (attempt.duration or 0) for attempt in latest) - latest[0].started
-    count = sum(attempt.role != "gather" for attempt in own)
+    count = sum(attempt.role not in ("worker", "gather") for attempt in state.attempts)
     return StateResult(state.status, count, error, state.reason, duration, telling.execution_id if telling else None)
+
+
+def stage_of(history: History, name: str) -> str | None:
+    """A state's stage, unless it has left the manifest."""
+    entry = history.outline.get(name)
+    return entry.stage if entry else None
 
 
 def summary(history: History, status: str, names: Iterable[str]) -> dict[str, Any]:
@@ -51,7 +56,7 @@ def summary(history: History, status: str, names: Iterable[str]) -> dict[str, An
         states.append(
             {
                 "name": name,
-                "stage": history.outline[name]["stage"],
+                "stage": history.outline[name].stage,
                 "status": state.status,
                 "reason": state.reason,
                 "error": error and {"kind": error.kind, "type": error.type, "message": error.message},
@@ -60,11 +65,11 @@ def summary(history: History, status: str, names: Iterable[str]) -> dict[str, An
     return {"workflow": history.workflow, "status": status, "states": states}
 
 
-def listing_entry(outline: Mapping[str, Any], attempt: AttemptRecord) -> dict[str, Any]:
+def listing_entry(history: History, attempt: AttemptRecord) -> dict[str, Any]:
     """An attempt without its contents."""
     return {
         "execution_id": attempt.execution_id,
-        "stage": outline.get(attempt.state, {}).get("stage"),
+        "stage": stage_of(history, attempt.state),
         "state": attempt.state,
         "agent_id": attempt.agent_id,
         "attempt": attempt.attempt,

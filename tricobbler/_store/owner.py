@@ -8,16 +8,20 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from tricobbler._base.errors import StoreError, UsageError
-from tricobbler._base.records import AttemptRecord
+from tricobbler._base.records import FORMAT, AttemptRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.version import __version__
-from tricobbler._store import journal, layout, logs
+from tricobbler._store import journal, layout, lines, logs
+from tricobbler._store.attachments import Staged
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import History
-from tricobbler._store.journal import Line
 from tricobbler._store.lease import Lease
+from tricobbler._store.lines import Line, OwnerLine, RunLine
 
 
 class Owner(RunFolder):
@@ -42,7 +46,7 @@ class Owner(RunFolder):
         self._last_microsecond = max((round(record.started * 1e6) for record in history.attempts.values()), default=0)
 
     @classmethod
-    def create(cls, path: Path, secrets: Secrets, owner_line: Line, manifest_text: str) -> "Owner":
+    def create(cls, path: Path, secrets: Secrets, owner_line: OwnerLine, manifest_text: str) -> "Owner":
         """Begin a run. Its folder appears whole, and already locked, or not at all."""
         in_use = UsageError(
             f"the run id {path.name!r} is in use in {path.parent}; resume that run, or choose another id"
@@ -58,7 +62,7 @@ class Owner(RunFolder):
             with layout.writing(draft):
                 (draft / layout.ATTACHMENTS).mkdir(0o700)
             layout.write_file(draft / layout.MANIFEST, manifest_text.encode())
-            layout.write_file(draft / layout.JOURNAL, journal.encode(_header()))
+            layout.write_file(draft / layout.JOURNAL, lines.encode(_header()))
             try:
                 draft.rename(path)
             except OSError as error:
@@ -86,9 +90,9 @@ class Owner(RunFolder):
             with layout.writing(path):
                 (path / layout.ATTACHMENTS).mkdir(0o700, exist_ok=True)
             for line in owner.unjournalled_finishes():
-                log = logs.Log(owner.file(line["id"], layout.LOG), secrets)
+                log = owner.log_of(line.id)
                 if "] [COMPLETE] " not in "".join(logs.read_lines(log.path)[-1:]):
-                    log.complete(line["duration"], line["status"])
+                    log.complete(line.duration, line.status)
                 owner.append(line)
             with suppress(OSError):
                 for name in os.listdir(path / layout.ATTACHMENTS):
@@ -99,17 +103,25 @@ class Owner(RunFolder):
             raise
         return owner
 
-    def begin_epoch(self, owner_line: Line, manifest_text: str) -> None:
+    def begin_epoch(self, owner_line: OwnerLine, manifest_text: str) -> None:
         """Go on with a run that was taken over. From here on, no earlier attempt can be committed."""
         if not self.journal_size:
             self.append(_header())
+        journal.announce_format(self.path)
         layout.replace_file(self.path / layout.MANIFEST, manifest_text.encode())
-        if owner_line["states"] == list(self.history.outline.values()):
-            del owner_line["states"]
         self._sign(owner_line)
 
-    def _sign(self, owner_line: Line) -> None:
-        self.append({"type": "owner", "epoch": self.history.epoch + 1, "time": time.time(), **owner_line})
+    def _sign(self, owner_line: OwnerLine) -> None:
+        history = self.history
+        is_same_outline = owner_line.states == list(history.outline.values())
+        signed = msgspec.structs.replace(
+            owner_line,
+            epoch=history.epoch + 1,
+            time=time.time(),
+            states=None if is_same_outline else owner_line.states,
+            symbols={key: names for key, names in owner_line.symbols.items() if key not in history.symbols},
+        )
+        self.append(signed)
 
     def refresh(self) -> History:
         """The owner's history is always current."""
@@ -117,7 +129,7 @@ class Owner(RunFolder):
 
     def append(self, line: Line, data: bytes | None = None) -> None:
         """Add a line to the journal, from any thread. `data` is the line's bytes, if they are at hand."""
-        data = data or journal.encode(line)
+        data = data or lines.encode(line)
         with self._appending:
             if self._is_closed:
                 raise StoreError("the run is over")
@@ -125,48 +137,48 @@ class Owner(RunFolder):
             self.journal_size += len(data)
             self.history.apply(line)
 
-    def begin_attempt(self, line: Line, stage: str, label: str) -> tuple[AttemptRecord, logs.Log]:
-        """Give a `start` line its id and time, and journal it."""
+    def new_attempt(self, stage: str, label: str, attempt: int) -> tuple[str, float]:
+        """An execution id and a start time that no other attempt of the run has."""
         microsecond = self._last_microsecond = max(time.time_ns() // 1000, self._last_microsecond + 1)
-        execution_id = line["id"] = layout.execution_id(stage, label, microsecond, line["attempt"])
-        line["time"] = microsecond / 1e6
-        self.append(line)
-        return self.history.attempts[execution_id], logs.Log(self.file(execution_id, layout.LOG), self.secrets)
+        return layout.execution_id(stage, label, microsecond, attempt), microsecond / 1e6
 
-    def add_to_transcript(self, execution_id: str, entries: list[Line], is_first: bool) -> None:
+    def log_of(self, execution_id: str) -> logs.Log:
+        """An attempt's log, to write to."""
+        return logs.Log(self.file(execution_id, layout.LOG), self.secrets)
+
+    def add_to_transcript(self, execution_id: str, entries: list[dict[str, Any]], is_first: bool) -> None:
         """Save a conversation's entries. The first ones may be an earlier attempt's, and appear whole or not at all."""
-        path, data = (
-            self.file(execution_id, layout.TRANSCRIPT),
-            b"".join(map(journal.encode, self.secrets.mask_data(entries))),
-        )
+        path = self.file(execution_id, layout.TRANSCRIPT)
+        data = b"".join(map(lines.json_line, self.secrets.mask_data(entries)))
         if is_first:
             layout.replace_file(path, data)
         else:
             layout.write_file(path, data, os.O_APPEND)
 
-    def commit(self, staged: str, log: logs.Log, finish: Line, data: bytes) -> None:
+    def commit(self, staged: Staged, log: logs.Log) -> None:
         """Put a staged attachment in place. Rename first: a journal line must imply its file."""
         with self._appending:
             self._journal.check_ownership()
         try:
-            os.replace(staged, self.file(finish["id"], layout.PICKLE))
+            os.replace(staged.path, self.file(staged.finish.id, layout.PICKLE))
         except OSError as error:
-            raise layout.write_failure(staged, error) from None
-        log.complete(finish["duration"], finish["status"])
-        self.append(finish, data)
+            raise layout.write_failure(staged.path, error) from None
+        log.complete(staged.finish.duration, staged.finish.status)
+        self.append(staged.finish, staged.encoded)
 
     def sync(self, records: Iterable[AttemptRecord] = ()) -> None:
         """Make attempts and the journal survive a power cut. It blocks, so call it off the loop.
 
-        Their inputs are synced too: losing a quick parent would make a slow child run again.
+        The results that they rest on are synced too: losing a quick parent would make a slow child run again.
         """
-        needed, stack = self.journal_size, list(records)
+        needed = self.journal_size
+        stack = list(records)
         while stack:
             record = stack.pop()
             if record.execution_id not in self._synced and record.status is not None:
                 self._synced.add(record.execution_id)
                 layout.sync(self.file(record.execution_id, layout.PICKLE))
-                stack += (self.history.attempts[source] for source in (*record.inputs.values(), *record.read))
+                stack += self._results_behind(record)
         with self._syncing:
             if self._synced_size < needed:  # Attempts that end together share one sync of the journal.
                 size = self.journal_size
@@ -174,6 +186,12 @@ class Owner(RunFolder):
                 for path in (*first, self.path / layout.ATTACHMENTS, self.path / layout.JOURNAL):
                     layout.sync(path)
                 self._synced_size = size
+
+    def _results_behind(self, record: AttemptRecord) -> list[AttemptRecord]:
+        state = self.history.states[record.state]
+        basis = state.basis if state.result is record else record.basis  # A list also rests on what its items read.
+        results = (fact.value for fact in basis if fact.kind in ("dependency", "upstream", "read"))
+        return [self.history.attempts[result_id] for result_id in results if isinstance(result_id, str)]
 
     def close(self) -> None:
         """Give the run up."""
@@ -185,11 +203,5 @@ class Owner(RunFolder):
                 self._lease.release()
 
 
-def _header() -> Line:
-    return {
-        "format": journal.FORMAT,
-        "type": "run",
-        "by": __version__,
-        "time": time.time(),
-        "nonce": os.urandom(8).hex(),
-    }
+def _header() -> RunLine:
+    return RunLine(format=FORMAT, time=time.time(), nonce=os.urandom(8).hex(), by=__version__)

@@ -1,22 +1,34 @@
-"""Questions for people, and their answers. An answer is a file of its own, so storing it needs no lease."""
+"""Questions for people, and their answers. An answer is a file of its own, so storing it needs no lease.
+
+An answer holds its basis: the question as it was defined, and the results that were there to be approved.
+"""
 
 import json
 import os
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from tricobbler._base.basis import Basis, Fact, Fingerprint
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import digest, parse_json
 from tricobbler._base.text import quote, suggest
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._store import layout
 from tricobbler._store.folder import RunFolder
+from tricobbler._store.history import History
+
+
+class Answer(NamedTuple):
+    """What a person said, and what that rests on."""
+
+    value: Any
+    basis: Basis
 
 
 def _path(folder: RunFolder, state: str, kind: str) -> Path:
-    # The number keeps an answer to a withdrawn question from standing for the next one.
+    # The number keeps a void answer from standing for the next question.
     number = folder.history.states[state].question
     return folder.path / layout.SIGNALS / f"{layout.safe_name(state)}-{digest(state)[:6]}.{number}.{kind}.json"
 
@@ -26,11 +38,12 @@ def _make_folder(path: Path) -> None:
         path.parent.mkdir(0o700, exist_ok=True)
 
 
-def _read(path: Path, key: str) -> tuple[Any] | None:
+def _read(path: Path) -> dict[str, Any]:
     try:
-        return (json.loads(path.read_bytes())[key],)
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
+        fields = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return fields if isinstance(fields, dict) else {}
 
 
 def write_question(folder: RunFolder, state: str, prompt: str) -> None:
@@ -42,45 +55,100 @@ def write_question(folder: RunFolder, state: str, prompt: str) -> None:
 
 def read_question(folder: RunFolder, state: str) -> str:
     """The text of a state's open question."""
-    return str((_read(_path(folder, state, "question"), "prompt") or ("",))[0])
+    return str(_read(_path(folder, state, "question")).get("prompt", ""))
 
 
-def read_answer(folder: RunFolder, state: str) -> tuple[Any] | None:
-    """The stored answer, in a tuple since None is a possible answer."""
-    return _read(_path(folder, state, "answer"), "value")
+def schema_of(folder: RunFolder, state: str) -> dict[str, Any]:
+    """The schema that a state's answer must fit. It is empty if there is none."""
+    entry = folder.history.outline.get(state)
+    return (entry.wait.schema or {}) if entry and entry.wait else {}
+
+
+def read_answer(folder: RunFolder, state: str) -> Answer | None:
+    """The stored answer to a state's present question."""
+    fields = _read(_path(folder, state, "answer"))
+    if "value" not in fields:
+        return None
+    try:
+        return Answer(fields["value"], _read_basis(fields["basis"]))
+    except (LookupError, TypeError, AttributeError):  # Format 1 kept none, and voided an answer as its run moved on.
+        return Answer(fields["value"], _basis_of_answer(folder.history, state))
+
+
+def _basis_of_answer(history: History, state: str) -> Basis:
+    if asked := history.states[state].basis:
+        return frozenset(fact for fact in asked if fact.kind in ("definition", "dependency"))
+    # Before its question, an answer can be about any result that the question will be made from.
+    facts = []
+    signed = history.owners[-1].signed
+    if state in signed.questions:
+        facts.append(Fact("definition", "state", Fingerprint.of(signed.format, signed.questions[state])))
+    seen = {state}
+    unfinished = [state]
+    while unfinished:
+        for name in history.sources(unfinished.pop()).needs:
+            if name in seen:
+                continue
+            seen.add(name)
+            if result_id := history.states[name].result_id:
+                facts.append(Fact("dependency", name, result_id))
+            else:
+                unfinished.append(name)
+    return frozenset(facts)
+
+
+def _written_basis(basis: Basis) -> dict[str, Any]:
+    written: dict[str, Any] = {"results": {}}
+    for fact in basis:
+        if isinstance(fact.value, Fingerprint):
+            written |= {"format": fact.value.format, "fingerprint": dict(fact.value.facets)}
+        else:
+            written["results"][fact.name] = fact.value
+    return written
+
+
+def _read_basis(written: dict[str, Any]) -> Basis:
+    facts = [Fact("dependency", name, result_id) for name, result_id in written["results"].items()]
+    if "fingerprint" in written:
+        facts.append(Fact("definition", "state", Fingerprint.of(written["format"], written["fingerprint"])))
+    return frozenset(facts)
 
 
 def is_overdue(folder: RunFolder, state: str) -> bool:
     """Whether the state's timeout has passed since it first asked."""
-    asked, timeout = folder.history.states[state].asked, folder.history.outline[state]["wait"].get("timeout")
-    return asked is not None and timeout is not None and time.time() > asked + timeout
+    asked, wait = folder.history.states[state].asked, folder.history.outline[state].wait
+    if asked is None or wait is None or wait.timeout is None:
+        return False
+    return time.time() > asked + wait.timeout
 
 
 def is_open(folder: RunFolder, state: str) -> bool:
     """Whether a state has asked its question, and can still take an answer."""
-    if folder.history.states[state].status != "waiting" or "wait" not in folder.history.outline.get(state, ()):
+    entry = folder.history.outline.get(state)
+    if entry is None or entry.wait is None or folder.history.states[state].status != "waiting":
         return False
-    return not read_answer(folder, state) and not is_overdue(folder, state)
+    return read_answer(folder, state) is None and not is_overdue(folder, state)
 
 
 def write_answer(folder: RunFolder, state: str, value: Any) -> None:
     """Check and store an answer, once. Raises UsageError with the reason if it is refused."""
     history = folder.history
-    waits = [name for name, entry in history.outline.items() if "wait" in entry]
+    waits = [name for name, entry in history.outline.items() if entry.wait is not None]
     if state not in waits:
         raise UsageError(f"{quote(state)} is not a wait state of this run; {suggest(str(state), waits)}")
     answered = UsageError(f"{quote(state)} has been answered already; to ask again, resume with --redo")
     status = history.states[state].status
-    if status == "succeeded" or read_answer(folder, state):
+    if status == "succeeded" or read_answer(folder, state) is not None:
         raise answered
     if status in ("failed", "skipped") or is_overdue(folder, state):
         what = "was skipped" if status == "skipped" else "has run out of time"
         raise UsageError(f"{quote(state)} {what}; to ask again, resume with --redo")
+    basis = _written_basis(_basis_of_answer(history, state))
     try:
-        text = json.dumps({"state": state, "value": value, "time": time.time()}, allow_nan=False)
+        text = json.dumps({"state": state, "value": value, "time": time.time(), "basis": basis}, allow_nan=False)
     except (TypeError, ValueError, RecursionError) as error:
         raise UsageError(f"the answer is not plain data ({error}); use text, numbers, lists and mappings") from None
-    if problem := mismatch(history.outline[state]["wait"].get("schema", {}), parse_json(text)["value"]):
+    if problem := mismatch(schema_of(folder, state), parse_json(text)["value"]):
         raise UsageError(f"the answer does not fit the schema of {quote(state)} {problem.full}; nothing was stored")
     path = _path(folder, state, "answer")
     _make_folder(path)

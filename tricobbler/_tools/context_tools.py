@@ -1,4 +1,4 @@
-"""The six `context_*` tools. They read through whatever reader they are given, which is where access is decided."""
+"""The six `context_*` tools. They read through whatever view they are given, which is where access is decided."""
 
 import math
 import re
@@ -10,8 +10,9 @@ from typing import Any
 from tricobbler._base import limits
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import as_text
-from tricobbler._runtime.view import Right
+from tricobbler._manifest.access import Right
 from tricobbler._store.context import RunReader
+from tricobbler._store.run_view import RunView
 from tricobbler._tools.signatures import Signature
 
 RIGHTS: dict[str, Right] = {
@@ -59,14 +60,16 @@ def _lines(lines: list[str], offset: int, count: int, from_end: bool = False) ->
 class ContextTools:
     """The methods block, so call them in a thread. Their docstrings are what a model reads."""
 
-    def __init__(self, reader: RunReader, may_unpickle: bool) -> None:
-        self._reader, self._may_unpickle = reader, may_unpickle
+    def __init__(self, view: RunView, may_unpickle: bool) -> None:
+        self._view = view
+        self._reader = RunReader(view)
+        self._may_unpickle = may_unpickle
 
     def _log_lines(self, execution_id: str | None, state: str | None) -> Iterator[str]:
         if execution_id is not None:
             yield from self._reader.get_runtime_log(execution_id)
             return
-        for record in self._reader._attempts(state):
+        for record in self._view.attempts(state):
             yield from (f"{record.execution_id}: {line}" for line in self._reader.get_runtime_log(record.execution_id))
 
     def context_logs_head(
@@ -138,7 +141,7 @@ class ContextTools:
             offset: How many entries to skip first.
         """
         if state is not None:
-            self._reader._attempts(state)
+            self._view.attempts(state)
         keys = ("execution_id", "state", "stage", "agent_id", "attempt", "item", "status")
         entries = [entry for entry in self._reader.list_attachments() if state in (None, entry["state"])]
         lines = [as_text({key: entry[key] for key in keys if entry[key] is not None}) for entry in entries]
@@ -150,7 +153,7 @@ class ContextTools:
         Args:
             execution_id: The attempt's id.
         """
-        ended = (record.execution_id for record in self._reader._attempts() if record.status is not None)
+        ended = (record.execution_id for record in self._view.attempts() if record.status is not None)
         return {"exists": execution_id in ended}
 
     def context_attachment_get(self, execution_id: str, offset: int = 0) -> str:
@@ -160,7 +163,7 @@ class ContextTools:
             execution_id: An id from context_attachment_list.
             offset: The character to start at.
         """
-        texts, record = self._reader._texts(execution_id), self._reader._attempt(execution_id)
+        texts, record = self._view.texts(execution_id), self._view.attempt(execution_id)
         text = texts["text"]
         if record.status != "succeeded":
             error = record.error

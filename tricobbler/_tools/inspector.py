@@ -8,7 +8,8 @@ import anyio.to_thread
 
 from tricobbler._base.plain import as_text
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
-from tricobbler._store.context import AgentContext
+from tricobbler._store.context import OpenRun
+from tricobbler._store.run_view import RunView
 from tricobbler._tools import context_tools
 from tricobbler._tools.context_tools import ContextTools, page
 from tricobbler._tools.signatures import Signature
@@ -16,8 +17,8 @@ from tricobbler._tools.toolbox import error_text, refusal
 
 
 class _RunTools(ContextTools):
-    def __init__(self, context: AgentContext) -> None:
-        super().__init__(context, may_unpickle=False)
+    def __init__(self, context: OpenRun) -> None:
+        super().__init__(RunView(context.folder), may_unpickle=False)
 
     def run_status(self, offset: int = 0) -> str:
         """Start here. Gives the run's status, the attempts that are running or were cut off, and each state's outcome.
@@ -40,7 +41,7 @@ class _RunTools(ContextTools):
 
 
 class _Source:
-    def __init__(self, context: AgentContext) -> None:
+    def __init__(self, context: OpenRun) -> None:
         self._tools = _RunTools(context)
         names = ("run_status", "run_transcript", *context_tools.RIGHTS)
         self._signatures = {name: Signature(getattr(self._tools, name), name) for name in names}
@@ -58,7 +59,7 @@ class _Source:
             return ToolReply(error_text(error), True)
 
 
-async def serve_stdio(context: AgentContext) -> None:
+async def serve_stdio(context: OpenRun) -> None:
     """Serve a run until stdin closes."""
     from mcp import stdio_server
 

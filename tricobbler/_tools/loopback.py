@@ -14,7 +14,8 @@ import anyio
 
 from tricobbler._base.secrets import TOKEN_PREFIX
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.services import Services
+from tricobbler._runtime.link import runtime_of
+from tricobbler._runtime.resources import Resources
 
 
 class _Endpoint:
@@ -42,7 +43,7 @@ class _Endpoint:
         checks = TransportSecuritySettings(allowed_hosts=hosts, allowed_origins=[f"http://{host}" for host in hosts])
         # No sessions, so that every request has to show a live token.
         manager = StreamableHTTPSessionManager(
-            attempt.runtime.mcp_server(), json_response=True, stateless=True, security_settings=checks
+            runtime_of(attempt).mcp_server(), json_response=True, stateless=True, security_settings=checks
         )
         async with manager.run():
             await manager.handle_request(scope, receive, send)
@@ -50,7 +51,7 @@ class _Endpoint:
 
 
 @asynccontextmanager
-async def _open_endpoint(services: Services) -> AsyncIterator[_Endpoint]:
+async def _open_endpoint(resources: Resources) -> AsyncIterator[_Endpoint]:
     import uvicorn
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
@@ -69,15 +70,15 @@ async def _open_endpoint(services: Services) -> AsyncIterator[_Endpoint]:
         finally:
             server.should_exit = server.force_exit = True
             with anyio.CancelScope(shield=True):
-                await services.threads.run(thread.join, 5)
+                await resources.threads.run(thread.join, 5)
 
 
 @asynccontextmanager
 async def serve_tools(attempt: Attempt) -> AsyncIterator[dict[str, str]]:
     """Serve the attempt's tools inside the block. Gives the environment variables that tell a program how to call."""
-    services, token = attempt.services, TOKEN_PREFIX + secrets.token_hex(24)
+    resources, token = attempt.services.resources, TOKEN_PREFIX + secrets.token_hex(24)
     await attempt.tools.list_tools()  # A server that cannot start should fail the attempt, not the program's request.
-    endpoint = await services.shared(_Endpoint, partial(_open_endpoint, services))
+    endpoint = await resources.client(_Endpoint, partial(_open_endpoint, resources))
     key = hashlib.sha256(token.encode()).digest()
     endpoint.attempts[key] = attempt
     try:

@@ -11,12 +11,13 @@ import anyio
 import attrs
 
 from tricobbler._base import limits
+from tricobbler._base.failures import AttemptFailed, describe, failure
 from tricobbler._base.plain import as_text
+from tricobbler._base.secrets import looks_secret
 from tricobbler._base.text import one_line, quote, span, suggest
 from tricobbler._manifest import templates, variables
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.failures import AttemptFailed, describe, failure
-from tricobbler._runtime.services import Services
+from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.tool_server import ToolSpec
 from tricobbler._store import layout
 from tricobbler._store.logs import Log
@@ -43,6 +44,8 @@ class Connection:
     client: Any = None
     tools: dict[str, ToolSpec] = attrs.Factory(dict)
     wraps_result: set[str] = attrs.Factory(set)
+    scripts: Mapping[str, str] = attrs.Factory(dict)
+    """The digests of the user's scripts that it was started from."""
     is_dead: bool = False
 
     def mark_dead(self) -> None:
@@ -114,13 +117,25 @@ def _text_of(block: Any) -> str:
 
 async def connect(attempt: Attempt, name: str) -> Connection:
     """The run's connection to a server. Start-up has its own time limit, and does not count against the attempt's."""
-    services, key = attempt.services, (Connection, name)
+    resources, key = attempt.services.resources, (Connection, attempt.scope, name)
+    opener = partial(_open, attempt.services, attempt.scope, name)
     with attempt.deadline.queueing():
-        connection = await services.shared(key, partial(_open, services, name))
+        connection = await resources.client(key, opener)
         if connection.is_dead:
-            services.discard(key, connection)
-            connection = await services.shared(key, partial(_open, services, name))
+            resources.discard(key, connection)
+            connection = await resources.client(key, opener)
+    attempt.note_scripts(connection.scripts)
     return connection
+
+
+def as_configured(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a server that bear on what its tools answer. Time limits and keys do not."""
+    settings = {key: definition.get(key) for key in ("url", "cwd")}
+    if "command" in definition:
+        settings["command"] = command_of(definition, parameters)
+    for key in ("env", "headers"):
+        settings[key] = {name: text for name, text in definition.get(key, {}).items() if not looks_secret(name)}
+    return settings
 
 
 def command_of(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[str]:
@@ -129,26 +144,26 @@ def command_of(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
 
 
 @asynccontextmanager
-async def _open(services: Services, name: str) -> AsyncIterator[Connection]:
+async def _open(services: Services, scope: Scope, name: str) -> AsyncIterator[Connection]:
     import mcp
 
-    from tricobbler._runtime.processes.child import OutputLog
+    from tricobbler._isolation.child import OutputLog
 
-    definition = services.manifest.mcp_servers[name]
+    definition = scope.mcp_servers[name]
     connection = Connection(name, definition.get("call_timeout", _CALL_SECONDS))
     path = services.owner.path / layout.SERVERS / f"{layout.safe_name(name)}{layout.LOG}"
     with layout.writing(path.parent):
         path.parent.mkdir(0o700, exist_ok=True)
-    log = OutputLog(partial(services.record, Log(str(path), services.secrets).write))
+    log = OutputLog(partial(services.log.guarded, Log(str(path), services.secrets).write))
     limit, cause, has_started = definition.get("startup_timeout", _STARTUP_SECONDS), "", False
     try:
         with anyio.move_on_after(limit) as starting:
             async with AsyncExitStack() as stack:
-                transport = await _transport(services, definition, stack, log, connection)
+                transport = await _transport(services, scope, definition, stack, log, connection)
                 connection.client = await stack.enter_async_context(mcp.Client(transport))
                 await _list_tools(connection)
                 starting.deadline, has_started = math.inf, True
-                services.note(f"the MCP server {quote(name)} is ready, with {len(connection.tools)} tools")
+                services.log.note(f"the MCP server {quote(name)} is ready, with {len(connection.tools)} tools")
                 yield connection
     except Exception as error:
         cause = one_line(str(describe(error)), 300)
@@ -166,13 +181,19 @@ async def _open(services: Services, name: str) -> AsyncIterator[Connection]:
 
 
 async def _transport(
-    services: Services, definition: Mapping[str, Any], stack: AsyncExitStack, log: Any, connection: Connection
+    services: Services,
+    scope: Scope,
+    definition: Mapping[str, Any],
+    stack: AsyncExitStack,
+    log: Any,
+    connection: Connection,
 ) -> Any:
     if "command" in definition:
         from tricobbler._tools.stdio import stdio_transport
 
-        argv, env = command_of(definition, services.parameters), variables.expand_values(definition.get("env", {}))
-        cwd = services.manifest._folder / definition.get("cwd", "")
+        argv, env = command_of(definition, scope.parameters), variables.expand_values(definition.get("env", {}))
+        cwd = scope.folder / definition.get("cwd", "")
+        connection.scripts = await services.threads.run(scope.scripts.run_by, argv, cwd, env.get("PATH"))
         return stdio_transport(services, argv, env, cwd, log, connection.mark_dead)
     import httpx2
     from mcp.client.streamable_http import streamable_http_client

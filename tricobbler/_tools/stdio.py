@@ -3,6 +3,7 @@
 import math
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from mcp.client.stdio import get_default_environment
 from mcp.shared.message import SessionMessage
 
 from tricobbler._base import limits
-from tricobbler._runtime.processes import frames
-from tricobbler._runtime.processes.child import OutputLog, start_child
+from tricobbler._isolation import frames
+from tricobbler._isolation.child import Child, OutputLog, connect_here, start_child
 from tricobbler._runtime.services import Services
 
 _LONGEST_MESSAGE = 4 * limits.TOOL_RESULT_CHARACTERS
@@ -32,20 +33,20 @@ async def stdio_transport(
     """The streams that `mcp.Client` reads and writes. The server gets a minimal environment, plus `env`."""
     to_client, incoming = anyio.create_memory_object_stream[SessionMessage | Exception](math.inf)
     outgoing, from_client = anyio.create_memory_object_stream[SessionMessage](math.inf)
-    partial = bytearray()
+    unread = bytearray()
 
-    def on_stdout(data: bytes) -> None:
-        partial.extend(data)
-        if len(partial) > _LONGEST_MESSAGE:
-            log(b"the server sent a message of over %d MiB, and was stopped\n" % (_LONGEST_MESSAGE // limits.MIB))
+    def on_stdout(_child: Child, data: bytes) -> None:
+        unread.extend(data)
+        if len(unread) > _LONGEST_MESSAGE:
+            log.write(b"the server sent a message of over %d MiB, and was stopped\n" % (_LONGEST_MESSAGE // limits.MIB))
             raise ValueError
         if b"\n" in data:
-            *lines, partial[:] = partial.split(b"\n")
+            *lines, unread[:] = unread.split(b"\n")
             for line in lines:
                 try:
                     message = types.jsonrpc_message_adapter.validate_json(line.decode(errors="replace"), by_name=False)
                 except ValueError:
-                    log(b"(a line on stdout was not an MCP message)\n")
+                    log.write(b"(a line on stdout was not an MCP message)\n")
                     continue
                 with suppress(anyio.BrokenResourceError, anyio.ClosedResourceError):
                     to_client.send_nowait(SessionMessage(message))
@@ -60,11 +61,10 @@ async def stdio_transport(
         log.flush()
         to_client.close()
 
+    spec = frames.Spec(services.execution.grace, list(argv), str(cwd), {**get_default_environment(), **env})
     with to_client, incoming, outgoing, from_client:
         async with (
-            start_child(
-                services, on_stdout, log, argv=argv, env=env, base_env=get_default_environment(), cwd=cwd
-            ) as child,
+            start_child(services.resources, partial(connect_here, services.resources), spec, on_stdout, log) as child,
             anyio.create_task_group() as tasks,
         ):
             tasks.start_soon(write)

@@ -12,16 +12,17 @@ import attrs
 
 from tricobbler._base import limits
 from tricobbler._base.errors import TricobblerError
+from tricobbler._base.failures import describe
 from tricobbler._base.plain import as_text
 from tricobbler._base.text import one_line, quote, suggest
 from tricobbler._base.values import ErrorInfo
+from tricobbler._isolation import calling
+from tricobbler._isolation.function import Function
+from tricobbler._manifest.access import has_right
 from tricobbler._manifest.user_schema import mismatch
-from tricobbler._runtime import calling
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.calling import Function
-from tricobbler._runtime.failures import describe
+from tricobbler._runtime.link import runtime_of
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
-from tricobbler._runtime.view import has_right
 from tricobbler._tools import context_tools, servers, spawn_tool
 from tricobbler._tools.context_tools import ContextTools
 from tricobbler._tools.signatures import Signature
@@ -58,12 +59,13 @@ class ServerTools:
 
 @attrs.frozen
 class Equipment:
-    """What a state's attempts get besides the context tools."""
+    """The tools that a state's attempts get. Which of the context tools they get is up to its accessibility."""
 
     python: Sequence[PythonTool] = ()
     outside: Sequence[ServerTools] = ()
     workers: Mapping[str, str] = attrs.Factory(dict)
     """Each worker agent's description."""
+    offers_context: bool = True
 
 
 @attrs.frozen
@@ -106,7 +108,6 @@ class Toolbox:
         self._equipment, self._attempt = equipment, attempt
         self._tools: dict[str, _Tool] | None = None
         self._long_results: list[str] = []
-        self.offers_context = True
 
     async def _all(self) -> dict[str, _Tool]:
         if self._tools is None:
@@ -117,7 +118,7 @@ class Toolbox:
     async def _gather(self) -> dict[str, _Tool]:
         attempt, tools = self._attempt, {}
         for name, right in context_tools.RIGHTS.items():
-            if self.offers_context and has_right(attempt.policy, right):
+            if self._equipment.offers_context and has_right(attempt.policy, right):
                 run = partial(self._run_context_tool, name)
                 tools[name] = _Tool(context_tools.signature(name).spec, run, name == "context_attachment_get")
         if attempt.spawner is not None and attempt.policy.workers:
@@ -191,7 +192,7 @@ class Toolbox:
             answer(index, await self._reply(tool, calls[index][1]))
 
         async def run_batch() -> None:
-            outcomes = await self._attempt.runtime.spawn([spawn_tool.work(calls[index][1]) for index in spawns])
+            outcomes = await runtime_of(self._attempt).spawn([spawn_tool.work(calls[index][1]) for index in spawns])
             for index, outcome in zip(spawns, outcomes):
                 answer(index, await self._paged(spawn_tool.reply(outcome)))
 
@@ -224,7 +225,7 @@ class Toolbox:
             attempt = self._attempt
             attempt.write_log("\n".join([f"tool {name} raised {error.type}", *frames]), "WARNING")
             warning = f"the tool {quote(name)} raised {error.type}; the log of {attempt.label} shows where"
-            attempt.services.once((name, error.type), lambda: attempt.services.warn(warning))
+            attempt.services.log.warn_once((name, error.type), warning)
 
     async def _paged(self, reply: ToolReply) -> ToolReply:
         if len(reply.text) <= limits.PAGE_CHARACTERS:

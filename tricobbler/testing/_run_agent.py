@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from tricobbler._manifest.manifest import Manifest
-from tricobbler._scheduler.given import by_name
+from tricobbler._scheduler.arguments import by_name
 from tricobbler._scheduler.scheduler import AgentLike, Scheduler
 
 _STATE = "(under test)"

@@ -3,22 +3,22 @@
 import importlib
 import os
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
-from tricobbler._agents.base import BaseAgent, Mistake, Task, Use
+from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
 from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.transcript import Opening
 from tricobbler._base.plain import as_text, digest
 from tricobbler._base.text import quote
-from tricobbler._manifest import scope, templates, variables
+from tricobbler._manifest import names, templates, variables
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.attempt import Attempt
 
 
 class ChatAgent(BaseAgent):
     """A chat model as an agent. The keywords are those of `type: chat` in a manifest; see docs/chat.md."""
-
-    _kind = "chat"
 
     def __init__(
         self,
@@ -44,67 +44,90 @@ class ChatAgent(BaseAgent):
         description: str = "",
         max_concurrency: int | None = None,
     ) -> None:
-        keys = {key: value for key, value in locals().items() if key not in ("self", "id", "describe")}
-        self._configure(id, describe, keys)
+        keys = {
+            "type": "chat",
+            "model": model,
+            "base_url": base_url,
+            "api_key_env": api_key_env,
+            "headers": headers,
+            "params": params,
+            "extra_body": extra_body,
+            "max_turns": max_turns,
+            "max_repairs": max_repairs,
+            "requests_per_minute": requests_per_minute,
+            "request_retries": request_retries,
+            "request_timeout": request_timeout,
+            "structured_output": structured_output,
+            "max_tokens_field": max_tokens_field,
+            "system_role": system_role,
+            "tool_choice": tool_choice,
+            "context_tools": context_tools,
+            "description": description,
+            "max_concurrency": max_concurrency,
+        }
+        super().__init__(_ChatKind(checked_definition("ChatAgent", keys)), id, describe)
 
-    def _check(self) -> Iterator[Mistake]:
-        yield from (mistakes := list(super()._check()))
-        if mistakes:
-            return
-        endpoint = Endpoint.of(self._definition)
-        key = os.environ.get(endpoint.key_variable or "", "")
-        if not key and ("api_key_env" in self._definition or endpoint.is_openai):
-            fix = "set it" if "api_key_env" in self._definition else "set it, or give base_url for another server"
-            yield (
-                ("api_key_env",),
-                f"agent {quote(self.id)} needs the environment variable {endpoint.key_variable}; {fix}",
-            )
-        elif not variables.is_header_value(key):
-            yield ("api_key_env",), f"{endpoint.key_variable} has characters that no key has; set it again"
+
+def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
+    """The agent for `type: chat`."""
+    return ChatAgent(id=id, **keys)
+
+
+class _ChatKind(Kind):
+    def set_up(self, agent_id: str) -> Setup:
+        if mistakes := list(variables.unusable(self.definition)):
+            return Setup(mistakes)
         for module in ("openai", "tricobbler._agents.chat.conversation"):
-            importlib.import_module(module)  # Now, as half a second on the loop would count against deadlines.
+            importlib.import_module(module)
+        return Setup([(("api_key_env",), message) for message in self._key_mistakes(agent_id)])
 
-    def _prepare(self, use: Use) -> Task:
-        policy, definition = use.policy, self._definition
-        names = templates.names_in(_prompts(policy).values())
+    def _key_mistakes(self, agent_id: str) -> Iterator[str]:
+        endpoint = Endpoint.of(self.definition)
+        key = os.environ.get(endpoint.key_variable or "", "")
+        if not key and ("api_key_env" in self.definition or endpoint.is_openai):
+            fix = "set it" if "api_key_env" in self.definition else "set it, or give base_url for another server"
+            yield f"agent {quote(agent_id)} needs the environment variable {endpoint.key_variable}; {fix}"
+        elif not variables.is_header_value(key):
+            yield f"{endpoint.key_variable} has characters that no key has; set it again"
+
+    def prepare(self, use: Use) -> Task:
+        policy, definition = use.policy, self.definition
+        prompts = _prompts(policy)
+        used = templates.names_in(prompts.values())
         mistakes: list[Mistake] = []
-        if not (
-            _prompts(policy) or policy.description or use.inputs is None or use.inputs or policy.parameters.get("args")
-        ):
+        has_data = use.inputs is None or use.inputs or policy.parameters.get("args")
+        if not prompts and not policy.description and not has_data:
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
         # A tool could read a parameter that no template names, so with tools only the likely slips are refused.
-        mistakes += use.unread_parameters(names, None if policy.resources else policy.parameters)
-        computes = [
-            variables.expand(definition["model"]),
-            *map(definition.get, ("params", "extra_body", "tool_choice")),
-        ]
+        mistakes += use.unread_parameters(used, None if policy.resources else policy.parameters)
+        description = policy.description or use.agent.description
+        settings = [definition.get(key) for key in ("params", "extra_body", "tool_choice")]
         fingerprint = {
-            "agent": digest(computes),
-            "prompts": digest(
-                [_prompts(policy), "system_prompt" in policy.parameters or policy.description or self.description]
-            ),
-            "arguments": digest([use.settings(names), policy.parameters.get("args")]),
+            "agent": digest([variables.expand(definition["model"]), *settings]),
+            "prompts": digest([prompts, "system_prompt" in prompts or description]),
+            "arguments": digest(use.arguments(used)),
         }
-        return Task(self._run, fingerprint, names, mistakes)
+        run = partial(self._run, description)
+        return Task(run, fingerprint, used, mistakes, offers_context_tools=definition["context_tools"])
 
-    async def _run(self, attempt: Attempt) -> Any:
+    async def _run(self, description: str, attempt: Attempt) -> Any:
         from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
 
         if attempt.inputs.names or any("{" in text for text in _prompts(attempt.policy).values()):
-            opening = await attempt.services.threads.run(self._opening, attempt)
+            opening = await attempt.services.threads.run(self._opening, description, attempt)
         else:
-            opening = self._opening(attempt)
-        return await Conversation(attempt, self._definition, opening).run()
+            opening = self._opening(description, attempt)
+        return await Conversation(attempt, self.definition, opening).run()
 
-    def _opening(self, attempt: Attempt) -> Opening:
+    def _opening(self, description: str, attempt: Attempt) -> Opening:
         policy, prompts = attempt.policy, _prompts(attempt.policy)
         used, inputs = templates.names_in(prompts.values()), attempt.inputs.load()
         values = attempt.settings(used) | inputs
         rendered = {key: templates.template(text).render(values) for key, text in prompts.items()}
-        system = rendered.get("system_prompt", policy.description or self.description)
+        system = rendered.get("system_prompt", description)
         parts = [as_text(inputs.pop("task"))] if attempt.record.role == "worker" and "task" in inputs else []
         parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
-        args = scope.unused_args(policy, used)
+        args = names.unused_args(policy, used)
         parts += [
             _labelled("input", name, as_text(value)) for name, value in (args | inputs).items() if name not in used
         ]

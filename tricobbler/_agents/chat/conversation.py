@@ -7,11 +7,11 @@ from tricobbler._agents.chat import replies
 from tricobbler._agents.chat.endpoint import Requester
 from tricobbler._agents.chat.replies import Message
 from tricobbler._agents.chat.transcript import Entry, Opening, Transcript
+from tricobbler._base.failures import failure, invalid_result
 from tricobbler._base.plain import parse_json
 from tricobbler._base.text import count, quote, shorten, suggest
 from tricobbler._manifest.user_schema import Mismatch, mismatch
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.failures import failure, invalid_result
 from tricobbler._store.folder import messages_in
 from tricobbler._tools.toolbox import Call, Toolbox
 
@@ -30,7 +30,6 @@ class Conversation:
         self._transcript = Transcript(attempt, opening, definition["system_role"])
         assert isinstance(attempt.tools, Toolbox)
         self._tools = attempt.tools
-        self._tools.offers_context = definition["context_tools"]
 
     async def run(self) -> Any:
         """The final text or, with `return_type`, the checked JSON."""

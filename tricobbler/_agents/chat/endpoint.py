@@ -14,13 +14,14 @@ import anyio
 import attrs
 
 from tricobbler._agents.chat import replies
+from tricobbler._base.failures import AttemptFailed, BudgetSpent, failure
 from tricobbler._base.plain import as_text
 from tricobbler._base.secrets import MASK
 from tricobbler._base.text import one_line, span
 from tricobbler._base.values import ErrorClass
 from tricobbler._manifest import variables
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.failures import AttemptFailed, BudgetSpent, failure
+from tricobbler._store.lines import UsageLine
 
 _OPENAI = "https://api.openai.com/v1"
 _NO_KEY = "none"
@@ -88,6 +89,7 @@ class Requester:
         self.endpoint = Endpoint.of(definition)
         self._model = variables.expand(definition["model"])
         self._key = os.environ.get(self.endpoint.key_variable or "", "").strip()
+        self._agent_key = attempt.scope, attempt.record.agent_id
         self._sent: list[replies.Message] = []
 
     async def request(self, body: dict[str, Any]) -> replies.Reply:
@@ -125,7 +127,7 @@ class Requester:
         services = self._attempt.services
         self._check_budget()
         if rate := self._definition.get("requests_per_minute"):
-            pace, now = services.once((_Pace, self._attempt.record.agent_id), _Pace), anyio.current_time()
+            pace, now = services.resources.value((_Pace, *self._agent_key), _Pace), anyio.current_time()
             start = max(now, pace.next_at)
             pace.next_at = start + 60 / rate
             with self._attempt.deadline.queueing():
@@ -134,7 +136,7 @@ class Requester:
 
     def _check_budget(self) -> None:
         services = self._attempt.services
-        budget = services.manifest.execution.max_tokens
+        budget = services.execution.max_tokens
         if budget is not None and services.owner.history.budget_spent >= budget:
             raise BudgetSpent
 
@@ -166,9 +168,9 @@ class Requester:
         services, limit = self._attempt.services, self._definition["request_timeout"]
         self._sent = body["messages"]
         with self._attempt.deadline.queueing():
-            http = await services.shared(_http_client, _http_client)
-            completions, headers = services.once(
-                (Endpoint, self._attempt.record.agent_id), lambda: self._make_client(http)
+            http = await services.resources.client(_http_client, _http_client)
+            completions, headers = services.resources.value(
+                (Endpoint, *self._agent_key), lambda: self._make_client(http)
             )
         try:
             with anyio.fail_after(limit):
@@ -225,15 +227,16 @@ class Requester:
     def _record_usage(self, data: dict[str, Any], body: dict[str, Any]) -> dict[str, int]:
         attempt, usage = self._attempt, replies.usage(data)
         if usage is None:
-            attempt.append("usage", estimate=len(as_text([body, data])) // _CHARACTERS_PER_TOKEN)
+            estimate = len(as_text([body, data])) // _CHARACTERS_PER_TOKEN
+            attempt.append(UsageLine(id=attempt.record.execution_id, estimate=estimate))
             attempt.write_log("model reply: the server did not say how many tokens")
-            if attempt.services.manifest.execution.max_tokens is not None:
+            if attempt.services.execution.max_tokens is not None:
                 warning = (
                     f"the server of agent {attempt.record.agent_id!r} reports no usage, so max_tokens counts estimates"
                 )
-                attempt.services.once(warning, lambda: attempt.services.warn(warning))
+                attempt.services.log.warn_once(warning, warning)
             return {}
-        attempt.append("usage", prompt=usage[0], completion=usage[1])
+        attempt.append(UsageLine(id=attempt.record.execution_id, prompt=usage[0], completion=usage[1]))
         attempt.write_log(f"model reply: {usage[0]} prompt and {usage[1]} completion tokens")
         return {"prompt_tokens": usage[0], "completion_tokens": usage[1]}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import attrs
 
+from tricobbler._base.failures import failure
 from tricobbler._base.plain import as_text, parse_json
-from tricobbler._runtime.failures import failure
 
 Message = dict[str, Any]
 _FENCE = re.compile(r"^[ \t]*```[\w-]*[ \t]*\r?\n(.*?)```[ \t]*\r?$", re.DOTALL | re.MULTILINE)

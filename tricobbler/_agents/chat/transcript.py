@@ -11,6 +11,7 @@ from typing import Any
 import attrs
 
 from tricobbler._agents.chat.replies import Message
+from tricobbler._base.basis import without_states
 from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord
 from tricobbler._runtime.attempt import Attempt
@@ -27,44 +28,50 @@ class Opening:
     feedback: str
 
 
+def _first_entries(opening: Opening, system_role: str, marks: Entry) -> list[Entry]:
+    in_first_message = opening.system if system_role == "user" else ""
+    text = "\n\n".join(filter(None, [in_first_message, opening.task, opening.feedback]))
+    entries: list[Entry] = [{"message": {"role": "user", "content": text}, **marks}]
+    if opening.system and not in_first_message:
+        entries.insert(0, {"message": {"role": system_role, "content": opening.system}})
+    return entries
+
+
 class Transcript:
     """The entries of one attempt's conversation, those taken over from an earlier attempt included."""
 
     def __init__(self, attempt: Attempt, opening: Opening, system_role: str) -> None:
         self._attempt = attempt
         self.entries: list[Entry] = []
-        marks = {
-            "work": digest([attempt.brief.idempotency_key, attempt.record.fingerprint]),
-            "task": digest(opening.task),
-        }
-        in_first_message = opening.system if system_role == "user" else ""
-        text = "\n\n".join(filter(None, [in_first_message, opening.task, opening.feedback]))
-        fresh: list[Entry] = [{"message": {"role": "user", "content": text}, **marks}]
-        if opening.system and not in_first_message:
-            fresh.insert(0, {"message": {"role": system_role, "content": opening.system}})
+        marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(opening.task)}
+        fresh = _first_entries(opening, system_role, marks)
         earlier, entries = self._earlier()
-        # A conversation under other prompts, tools or access is not this one, and may hold what is now forbidden.
-        if earlier is None or earlier.fingerprint != attempt.record.fingerprint:
+        if earlier is None:
             self._save(fresh)
             return
         begun = [entry for entry in entries if "work" in entry]
-        is_continued = earlier.status in (None, "cancelled") and begun[-1]["work"] == marks["work"]
-        is_wanted = is_continued or attempt.policy.parameters.get("keep_turns")
-        if not is_wanted or not attempt.view._read_again(earlier, is_continued):
+        for entry in begun:  # Format 1 marked the same work in another way.
+            if entry["work"] == digest([attempt.brief.idempotency_key, earlier.fingerprint]):
+                entry["work"] = marks["work"]
+        is_same_work = begun[-1]["work"] == marks["work"] and attempt.stands(earlier.basis)
+        goes_on = is_same_work and earlier.was_interrupted
+        # With `keep_turns` a conversation is told of new inputs, but nothing else that it rests on may have changed.
+        is_kept = attempt.policy.parameters.get("keep_turns") and attempt.stands(without_states(earlier.basis))
+        if not goes_on and not is_kept:
             self._save(fresh)
             return
-        if begun[0]["work"] == marks["work"]:  # The saved copy has secrets masked, so the opening is made anew.
-            entries[: entries.index(begun[0]) + 1] = fresh
+        if begun[0]["work"] == marks["work"] and begun[0].get("task") == marks["task"]:
+            entries[: entries.index(begun[0]) + 1] = fresh  # The saved copy has secrets masked.
+        attempt.continue_from(earlier)
         self._save(entries)
-        attempt.write_log(f"continuing the conversation of {earlier.execution_id}")
-        if not is_continued:
+        if not goes_on:
             self._reopen(opening, earlier, marks, is_same_task=begun[-1].get("task") == marks["task"])
 
     def _earlier(self) -> tuple[AttemptRecord | None, list[Entry]]:
         for earlier, entries in self._attempt.earlier_transcripts():
             if any("work" in entry for entry in entries):
                 return earlier, entries
-            if earlier.status not in (None, "cancelled") and not self._attempt.policy.parameters.get("keep_turns"):
+            if not earlier.was_interrupted and not self._attempt.policy.parameters.get("keep_turns"):
                 break
         return None, []
 

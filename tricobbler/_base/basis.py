@@ -1,0 +1,59 @@
+"""A basis: the facts that an outcome was computed from. `_plan/staleness.py` compares one with the present."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+FactKind = Literal[
+    "definition", "script", "parameter", "access", "dependency", "upstream", "read", "failure", "status", "final"
+]
+"""What a fact is about. Its name and value are:
+
+- `definition`: `state`, `item` or `worker`, and the `Fingerprint` that it ran under.
+- `script`: a path from the manifest's folder, and a digest of the script that a command or a server ran.
+- `parameter`: a key, and a digest of the value that was read under it while the attempt ran.
+- `access`: a state, or "" for any, and the right that was used on it: `logs` or `contents`.
+- `dependency`: a state in `depends_on`, and its result's execution id, or None if it had no result.
+- `upstream`: the same for an item or a worker that was not handed that result.
+- `read`: the same for a state that was looked at through the access view.
+- `failure`: a state, and the message of the failure that was shown, or None if it had not failed.
+- `status`: a state, and the status from which a skip followed.
+- `final`: a final state, and the execution id of the result that ended the stage.
+"""
+
+ABOUT_STATES: frozenset[FactKind] = frozenset({"dependency", "upstream", "read", "failure", "status", "final"})
+"""The kinds that name another state, and so can stop being true while a run goes on."""
+
+Symbols = Mapping[str, Mapping[str, str]]
+"""For each digest of code in a fingerprint, the digest of each name in that code. It only serves to word a change."""
+
+
+class Fingerprint(NamedTuple):
+    """A definition as it is recorded: a digest of each facet, made by the recipe of that run format."""
+
+    format: int
+    facets: frozenset[tuple[str, str]]
+
+    @classmethod
+    def of(cls, format: int, facets: Mapping[str, str]) -> "Fingerprint":
+        """The fingerprint that a journal line holds as a mapping."""
+        return cls(format, frozenset(facets.items()))
+
+
+class Fact(NamedTuple):
+    """One thing that an outcome rests on. `worker` is the agent's id, where it was a worker that rested on it."""
+
+    kind: FactKind
+    name: str
+    value: Fingerprint | str | None
+    worker: str = ""
+
+
+Basis = frozenset[Fact]
+"""A set, so that work which is made of other work, such as a list of items, rests on the union of their bases."""
+
+NO_BASIS: Basis = frozenset()
+
+
+def without_states(basis: Basis) -> Basis:
+    """The part of a basis that does not depend on how other states have ended."""
+    return frozenset(fact for fact in basis if fact.kind not in ABOUT_STATES)

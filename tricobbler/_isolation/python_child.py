@@ -1,0 +1,167 @@
+"""A Python function's life in a child process. It speaks frames on what began as its stdin and stdout."""
+
+import faulthandler
+import inspect
+import itertools
+import os
+import pickle
+import queue
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal, cast
+
+import anyio
+import cloudpickle
+
+from tricobbler._base import failures
+from tricobbler._isolation import frames, own_modules
+from tricobbler._isolation.function import Function
+from tricobbler._runtime.runtime import AgentRuntime, without_blocking
+from tricobbler._runtime.tool_server import ToolReply, ToolSpec
+from tricobbler._runtime.work import Outcome, Work
+from tricobbler._store.context import RunReader
+
+# Tags. A higher one numbers a request, and its answer carries the same.
+JOB, LOG, RESULT, FAILURE, FIRST_REQUEST = range(5)
+Request = Literal[
+    "module",
+    "run_id",
+    "context",
+    "logs",
+    "agent",
+    "inputs",
+    "parameter",
+    "is_cancelled",
+    "list_tools",
+    "call_tool",
+    "spawn",
+]
+"""What a child may ask for. All but the first two are the `Link` methods of those names."""
+
+
+class _RemoteContext:
+    def __init__(self, link: "_Pipe") -> None:
+        self._link = link
+
+    status = "running"
+
+    @property
+    def run_id(self) -> Any:
+        return self._link.ask("run_id")
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not hasattr(RunReader, name):
+            raise AttributeError(f"runtime.context has no {name!r}")
+        return lambda *arguments, **keywords: self._link.ask("context", name, arguments, keywords)
+
+
+class _Pipe:
+    """The `Link` of a runtime in a child."""
+
+    def __init__(self) -> None:
+        self._incoming, self._outgoing = os.dup(0), os.fdopen(os.dup(1), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)  # Prints, from C code and subprocesses too, go to the log.
+        self._sending = threading.Lock()
+        self._tags = itertools.count(FIRST_REQUEST)
+        self.job: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._waiting = {JOB: self.job}
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        splitter = frames.Splitter()
+        while data := os.read(self._incoming, 1 << 20):
+            for tag, payload in splitter.feed(data):
+                self._waiting[tag].put(payload)
+
+    def send(self, tag: int, payload: bytes) -> None:
+        with self._sending:
+            self._outgoing.write(frames.header(tag, len(payload)))
+            self._outgoing.write(payload)
+            self._outgoing.flush()
+
+    def ask(self, request: Request, *arguments: Any) -> Any:
+        tag = next(self._tags)
+        answer = self._waiting[tag] = queue.SimpleQueue()
+        self.send(tag, cloudpickle.dumps((request, arguments)))
+        value, error = pickle.loads(answer.get())
+        del self._waiting[tag]
+        if error is not None:
+            raise error
+        return value
+
+    def context(self) -> RunReader:
+        return cast(RunReader, _RemoteContext(self))
+
+    def write_log(self, message: str, level: str) -> None:
+        self.send(LOG, pickle.dumps((message, level)))
+
+    def logs(self) -> list[str]:
+        return list(self.ask("logs"))
+
+    def agent(self) -> Any:
+        return self.ask("agent")
+
+    def inputs(self) -> dict[str, Any]:
+        return dict(self.ask("inputs"))
+
+    def parameter(self, key: str) -> dict[str, Any]:
+        return dict(self.ask("parameter", key))
+
+    def is_cancelled(self) -> bool:
+        return bool(self.ask("is_cancelled"))
+
+    async def list_tools(self) -> Sequence[ToolSpec]:
+        return list(await without_blocking(partial(self.ask, "list_tools")))
+
+    async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply:
+        return cast(ToolReply, await without_blocking(partial(self.ask, "call_tool", name, arguments)))
+
+    async def spawn(self, batch: Sequence[Work]) -> list[Outcome]:
+        return await without_blocking(partial(self.spawn_sync, batch))
+
+    def spawn_sync(self, batch: Sequence[Work]) -> list[Outcome]:
+        return list(self.ask("spawn", batch))
+
+
+def main() -> int:
+    """Run the one job that the scheduler sends, and report how it went."""
+    pipe, own_pid = _Pipe(), os.getpid()
+    sys.stdout = sys.stderr = open(2, "w", 1, "utf-8", "backslashreplace", closefd=False)  # noqa: SIM115
+    faulthandler.enable()
+    try:
+        tag, payload = RESULT, _pack(_run(pipe))
+    except BaseException as error:
+        tag, payload = FAILURE, pickle.dumps(failures.describe(error))
+    sys.stdout.flush()
+    if os.getpid() == own_pid:  # If the function forked, only the original answers.
+        pipe.send(tag, payload)
+    return 0
+
+
+def _run(pipe: _Pipe) -> Any:
+    path, names = pickle.loads(pipe.job.get())
+    if path is not None:
+        sys.path[:] = path
+    own_modules.install_finders(names, lambda name: pipe.ask("module", name))
+    function: Function
+    function, arguments, brief = pickle.loads(pipe.job.get())
+    value = function.call(arguments, lambda: AgentRuntime(brief, pipe))
+
+    async def finish() -> Any:
+        return await value
+
+    return anyio.run(finish) if inspect.isawaitable(value) else value
+
+
+def _pack(value: Any) -> bytes:
+    what = "cannot be pickled"
+    try:
+        payload: bytes = cloudpickle.dumps(value)
+        what = "cannot be loaded back from its pickle"
+        pickle.loads(payload)  # If loading it is going to bring a process down, let it be this one.
+    except BaseException as error:
+        raise failures.unstorable(what, error) from None
+    return payload

@@ -1,0 +1,43 @@
+"""A `for_each` state's pass over its list: which items are reused, and when all of them are in."""
+
+from collections.abc import Sequence
+from functools import cache
+
+from tricobbler._base.basis import Basis
+from tricobbler._base.text import count, listing
+from tricobbler._plan.board import Board
+from tricobbler._plan.messages import Listed
+from tricobbler._plan.nodes import FanOut, Job, Node
+from tricobbler._plan.staleness import Present
+
+
+def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -> FanOut:
+    """Reuse the finished items that still stand, and queue the others."""
+
+    @cache  # Most items of a list share one basis.
+    def is_stale(basis: Basis) -> bool:
+        return present.why_stale(node.name, basis) is not None
+
+    parts = node.own_parts()
+    finished = {key: item for key, item in parts.items.items() if item.error is None}
+    stale = [key for key in keys if key in finished and is_stale(finished[key].basis)]
+    unlisted = sorted(finished.keys() - set(keys)) if finished else []
+    parts.open_list(stale, unlisted)
+
+    fan_out = FanOut([None] * len(keys))
+    for index, key in enumerate(keys):
+        if key in parts.items:
+            fan_out.results[index] = parts.items[key].execution_id
+        else:
+            fan_out.unsettled += 1
+            board.slots.push(Job(node, "item", node.policy.agent_id, key, index))
+    board.out.append(Listed(node.name, len(keys), len(keys) - fan_out.unsettled, stale, unlisted))
+    return fan_out
+
+
+def failed_items(fan_out: FanOut | None) -> str | None:
+    """Which items failed, in words, if any did."""
+    if fan_out is None or not fan_out.failures:
+        return None
+    positions = listing(sorted(fan_out.failures))
+    return f"{len(fan_out.failures)} of {count(len(fan_out.results), 'item')} failed, at index {positions}"

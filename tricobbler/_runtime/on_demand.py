@@ -1,0 +1,86 @@
+"""What gave an item its list is no part of the item's basis, unless the item asks for it. These notice that."""
+
+from collections.abc import Callable, Collection, ItemsView, Iterator, Mapping, ValuesView
+from typing import Any
+
+from tricobbler._base.plain import FrozenDict
+from tricobbler._manifest import access
+from tricobbler._manifest.policies import StatePolicy
+from tricobbler._store.context import RunReader
+
+
+class InputValues(dict[str, Any]):
+    """`runtime.inputs`. An input that only gave the list is read, on record, when it is first named in any way."""
+
+    def __init__(self, values: dict[str, Any], policy: StatePolicy, context: Callable[[], RunReader]) -> None:
+        super().__init__(values)
+        granted = access.granted(policy) if policy.for_each is not None else {}
+        self._withheld = {name: source for name, source in granted.items() if name not in values}
+        self._context = context
+
+    def _fetch(self, name: Any) -> None:
+        if source := self._withheld.get(name):
+            attachment = self._context().get_attachment_by_state(source.state)
+            super().setdefault(name, attachment[source.field] if attachment and attachment["succeed"] else None)
+            del self._withheld[name]
+
+    def __getitem__(self, name: str) -> Any:
+        self._fetch(name)
+        return super().__getitem__(name)
+
+    def __contains__(self, name: object) -> bool:
+        self._fetch(name)
+        return super().__contains__(name)
+
+    def get(self, name: str, default: Any = None, /) -> Any:
+        self._fetch(name)
+        return super().get(name, default)
+
+    def setdefault(self, name: str, default: Any = None, /) -> Any:
+        self._fetch(name)
+        return super().setdefault(name, default)
+
+    def pop(self, name: str, /, *default: Any) -> Any:
+        self._fetch(name)
+        return super().pop(name, *default)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+class WatchedParameters(FrozenDict):
+    """`runtime.policy.parameters`. Taking the value of one of `watched` counts as reading that parameter."""
+
+    __slots__ = ("_read", "_watched")
+
+    def __init__(self, values: Mapping[str, Any], watched: Collection[str], read: Callable[[str], object]) -> None:
+        super().__init__(values)
+        self._watched = watched
+        self._read = read
+
+    def _note(self, keys: Collection[str]) -> None:
+        for key in keys:
+            if key in self._watched:
+                self._read(key)
+
+    def __getitem__(self, key: str) -> Any:
+        self._note([key])
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None, /) -> Any:
+        self._note([key])
+        return super().get(key, default)
+
+    def __iter__(self) -> Iterator[str]:  # With this, `dict(...)` and `**` go through `__getitem__`.
+        return super().__iter__()
+
+    def items(self) -> ItemsView[str, Any]:  # type: ignore[override]
+        self._note(self._watched)
+        return super().items()
+
+    def values(self) -> ValuesView[Any]:  # type: ignore[override]
+        self._note(self._watched)
+        return super().values()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)

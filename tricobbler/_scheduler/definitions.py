@@ -1,0 +1,47 @@
+"""A workflow's definitions, in the form in which the plan compares them with what is on record."""
+
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+
+from tricobbler._base.basis import Fingerprint, Symbols
+from tricobbler._code.scripts import Scripts
+from tricobbler._manifest import names
+from tricobbler._scheduler.steps import Step
+from tricobbler._scheduler.workflow import Workflow
+from tricobbler._store.history import History
+
+
+class WorkflowDefinitions:
+    """`staleness.Definitions` for a workflow. The scripts that `history` rests on are read once, here."""
+
+    def __init__(self, workflow: Workflow, history: History) -> None:
+        self.script_files = Scripts(workflow.folder)
+        self._workflow = workflow
+        self._symbols = ChainMap(workflow.symbols, history.symbols)
+        for path in history.scripts:
+            self.script_files.look_at(path)
+
+    @property
+    def symbols(self) -> Symbols:
+        return self._symbols
+
+    @property
+    def scripts(self) -> Mapping[str, str | None]:
+        return self.script_files.digests
+
+    def _step(self, state: str, worker: str) -> Step | None:
+        return self._workflow.workers.get((state, worker)) if worker else self._workflow.steps[state]
+
+    def fingerprint(self, state: str, subject: str, worker: str, format: int) -> Fingerprint | None:
+        step = self._step(state, worker)
+        return None if step is None else Fingerprint.of(format, step.facets(subject, format))
+
+    def parameter(self, state: str, worker: str, key: str) -> str | None:
+        step = self._step(state, worker)
+        return None if step is None else names.parameter_digest(step.policy, self._workflow.parameters, key)
+
+    def list_only(self, state: str) -> Collection[str]:
+        step = self._workflow.steps[state]
+        sources = step.policy.depends_on
+        handed = {source.state for name, source in sources.items() if name not in step.withheld}
+        return {source.state for source in sources.values()} - handed

@@ -1,0 +1,80 @@
+"""A resume's decision in words: what `--dry-run` lists, and what a resume says at its start."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from tricobbler._base.text import count
+from tricobbler._plan.resume import Decision, Turn
+from tricobbler._runtime.inputs import Inputs
+from tricobbler._runtime.view import input_sources
+from tricobbler._scheduler.evaluation import evaluate
+from tricobbler._scheduler.workflow import Workflow
+from tricobbler._store.folder import RunFolder
+
+
+class ItemCounts(NamedTuple):
+    """How many of a list's items would run, and how many would be kept.
+
+    Unless `is_exact`, the list depends on a state that runs again, and the counts are of the last list.
+    """
+
+    run: int
+    kept: int
+    is_exact: bool
+
+    def as_data(self) -> dict[str, int | bool]:
+        """The `--json` form."""
+        return {"run": self.run, "kept": self.kept, "exact": self.is_exact}
+
+    def __str__(self) -> str:
+        counts = f"{self.run:,} of {count(self.run + self.kept, 'item')} would run"
+        return counts if self.is_exact else f"{counts}, if its list stays the same"
+
+
+def reasons(decision: Decision) -> dict[str, str]:
+    """Why each state would get a turn, in plan order."""
+    held = decision.hold.states if decision.hold else {}
+    return {name: held.get(name, turn.reason) for name, turn in decision.turns.items()}
+
+
+def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> dict[str, ItemCounts]:
+    """The counts for each `for_each` state that would get a turn, as far as its list is known."""
+    counts = {}
+    for name, turn in decision.turns.items():
+        if workflow.steps[name].policy.for_each is None:
+            continue
+        state = folder.history.states.get(name)
+        if (keys := _list_now(workflow, folder, name, decision.turns)) is not None:
+            kept = sum(key in turn.kept_items for key in keys)
+            counts[name] = ItemCounts(len(keys) - kept, kept, is_exact=True)
+        elif state is not None and state.items is not None:
+            unlisted = (state.parts.unlisted if state.parts else None) or ()
+            kept = min(sum(key not in unlisted for key in turn.kept_items), state.items)
+            counts[name] = ItemCounts(state.items - kept, kept, is_exact=False)
+    return counts
+
+
+def _list_now(workflow: Workflow, folder: RunFolder, name: str, turns: Mapping[str, Turn]) -> list[str] | None:
+    if any(need in turns for need in workflow.graph.needs[name]):
+        return None
+    policy = workflow.steps[name].policy
+    inputs = Inputs(folder, policy, input_sources(folder.history, policy), {})
+    try:
+        return evaluate(workflow.graph, policy, inputs, workflow.parameters, ()).keys
+    except Exception:  # The resume itself reports that.
+        return None
+
+
+def redone_work(decision: Decision) -> dict[str, str]:
+    """The states whose finished work the resume will repeat, each with how much and why."""
+    redone = {}
+    for name, turn in decision.turns.items():
+        if not turn.is_certain or not turn.repeats_work:
+            continue
+        amounts = [
+            count(number, noun)
+            for noun, number in (("item", turn.redone_items), ("worker", turn.redone_workers))
+            if number
+        ]
+        redone[name] = f"{' and '.join(amounts)}, because {turn.reason}" if amounts else turn.reason
+    return redone

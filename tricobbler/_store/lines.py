@@ -1,0 +1,270 @@
+"""Every kind of journal line, declared once. The declaration writes a line, reads it and checks it.
+
+docs/run-folder.md describes them. A later format may add fields and kinds, but never changes what these mean.
+"""
+
+import json
+from typing import Annotated, Any, Literal, get_args
+
+import msgspec
+
+from tricobbler._base.ledger import SkipCause
+from tricobbler._base.records import AttemptStatus, Role, RunStatus
+from tricobbler._base.values import ErrorInfo, Feedback
+
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+Seconds = Annotated[float, msgspec.Meta(ge=0, lt=1e11)]
+ExecutionId = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}\Z")]
+"""It names files, so it must never lead out of the folder."""
+
+
+class _Line(msgspec.Struct, tag_field="type", omit_defaults=True, kw_only=True):
+    pass
+
+
+class RunLine(_Line, tag="run"):
+    """The first line. `format` is the newest format of any line in the journal."""
+
+    format: Count
+    time: Seconds
+    nonce: str
+    by: str = ""
+
+
+class WaitEntry(msgspec.Struct, omit_defaults=True):
+    """What a reader needs to take a wait state's answer."""
+
+    schema: dict[str, Any] | None = None
+    timeout: Seconds | None = None
+
+
+class StateEntry(msgspec.Struct, omit_defaults=True):
+    """What readers need to know of one state, so that they never have to parse a manifest."""
+
+    name: str
+    stage: str
+    priority: Count
+    needs: list[str] = []
+    on_failure: str | None = None
+    once: bool = False
+    """Whether it has `idempotent: false`."""
+    wait: WaitEntry | None = None
+
+
+class OwnerLine(_Line, tag="owner"):
+    """A start or a resume. `manifest`, `folder` and `cwd` are each a path from the run folder, then an absolute one."""
+
+    epoch: Count
+    time: Seconds
+    workflow: str
+    parameters: dict[str, Any]
+    format: Count = 1
+    """The format of the lines up to the next owner."""
+    version: str = ""
+    manifest: list[str] = []
+    folder: list[str] = []
+    cwd: list[str] = []
+    states: list[StateEntry] | None = None
+    """In plan order. None if they are as the last owner had them."""
+    questions: dict[str, dict[str, str]] = {}
+    """Each wait state's fingerprint, for an answer that comes before its question."""
+    symbols: dict[str, dict[str, str]] = {}
+    """The names inside each digest of code that no earlier owner has listed."""
+
+
+class StartLine(_Line, tag="start"):
+    """An attempt begins."""
+
+    id: ExecutionId
+    state: str
+    attempt: Count
+    time: Seconds
+    fingerprint: dict[str, str]
+    role: Role = "agent"
+    agent: str | None = None
+    part: str = ""
+    item: Count | None = None
+    parent: str | None = None
+    inputs: dict[str, str] | None = None
+
+
+class BrowsedLine(_Line, tag="browsed"):
+    """An attempt has first looked at logs or listings."""
+
+    id: str
+
+
+class ReadLine(_Line, tag="read"):
+    """An attempt reads an attachment."""
+
+    id: str
+    read: str
+
+
+class MissedLine(_Line, tag="missed"):
+    """An attempt finds that these states have no result."""
+
+    id: str
+    states: list[str]
+
+
+class ParameterLine(_Line, tag="parameter"):
+    """An attempt reads a parameter."""
+
+    id: str
+    name: str
+    digest: str
+
+
+class ScriptLine(_Line, tag="script"):
+    """An attempt runs one of the user's scripts, or calls a server that does."""
+
+    id: str
+    path: str
+    digest: str
+
+
+class ContinuesLine(_Line, tag="continues"):
+    """An attempt takes up the conversation of an earlier one, and so rests on what that had read."""
+
+    id: str
+    earlier: str
+
+
+class UsageLine(_Line, tag="usage"):
+    """A model has replied. Without figures there is an `estimate` of both together."""
+
+    id: str
+    prompt: Count | None = None
+    completion: Count = 0
+    estimate: Count = 0
+
+
+class FinishLine(_Line, tag="finish"):
+    """An attempt is committed. `sha256` covers the attachment's first `size` bytes."""
+
+    id: str
+    status: AttemptStatus
+    duration: Seconds
+    sha256: str
+    size: Count
+    pickle_size: Count
+    error: ErrorInfo | None = None
+    modules: dict[str, str] | None = None
+    parameters: dict[str, str] | None = None
+    """Only in format 1, in place of `parameter` lines."""
+
+
+class SettleLine(_Line, tag="settle"):
+    """A state has any outcome but a plain success, which its `finish` line gives."""
+
+    state: str
+    status: Literal["succeeded", "failed", "skipped", "cancelled"]
+    reason: str | None = None
+    error: ErrorInfo | None = None
+    cause: SkipCause | None = None
+    by: str | None = None
+    fingerprint: dict[str, str] = {}
+
+
+class ResetLine(_Line, tag="reset"):
+    """Outcomes are withdrawn. It is one line, so that a crash cannot leave half of it in force."""
+
+    states: dict[str, str]
+    feedback: dict[str, list[Feedback]] = {}
+    dropped: dict[str, list[str]] = {}
+    same_work: list[str] = []
+    void_answers: list[str] = []
+
+
+class ItemsLine(_Line, tag="items"):
+    """A state's list is known. Of its finished items, `stale` run again and `unlisted` are not in it."""
+
+    state: str
+    count: Count
+    stale: list[str] = []
+    unlisted: list[str] = []
+
+
+class BatchLine(_Line, tag="batch"):
+    """A supervisor is granted these workers."""
+
+    id: str
+    tickets: list[str]
+
+
+class AskLine(_Line, tag="ask"):
+    """A question opens."""
+
+    state: str
+    time: Seconds
+    fingerprint: dict[str, str]
+
+
+class EndLine(_Line, tag="end"):
+    """The run ends. `redo` names the states that a resume waits to be told about."""
+
+    status: RunStatus
+    time: Seconds
+    reason: str | None = None
+    redo: list[str] = []
+
+
+Line = (
+    RunLine
+    | OwnerLine
+    | StartLine
+    | BrowsedLine
+    | ReadLine
+    | MissedLine
+    | ParameterLine
+    | ScriptLine
+    | ContinuesLine
+    | UsageLine
+    | FinishLine
+    | SettleLine
+    | ResetLine
+    | ItemsLine
+    | BatchLine
+    | AskLine
+    | EndLine
+)
+KINDS: frozenset[str] = frozenset(kind.__struct_config__.tag for kind in get_args(Line))
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(Line).decode
+
+
+def json_line(value: Any) -> bytes:
+    """Plain data as one line of JSON. Unlike msgspec, this keeps NaN and lone surrogates."""
+    return f"{json.dumps(value, separators=(',', ':'))}\n".encode()
+
+
+def encode(line: Line) -> bytes:
+    """A line's bytes. Raises ValueError for a line that would not be read back, since readers stop at one."""
+    try:
+        data = json_line(msgspec.to_builtins(line)) if type(line) is OwnerLine else _encode(line) + b"\n"
+    except UnicodeEncodeError:
+        data = json_line(msgspec.to_builtins(line))
+    _parse(data)
+    return data
+
+
+def decode(raw: bytes) -> Line | None:
+    """The line that `raw` holds, or None if it is torn or malformed."""
+    try:
+        return _parse(raw) if raw.endswith(b"\n") else None
+    except (ValueError, RecursionError):
+        return None
+
+
+def _parse(raw: bytes) -> Line:
+    line: Line
+    try:
+        line = _decode(raw)
+    except msgspec.DecodeError:  # It may only hold what `json_line` keeps.
+        try:
+            line = msgspec.convert(json.loads(raw.decode()), Line)
+        except msgspec.ValidationError as error:
+            raise ValueError(f"a journal line does not fit its declaration: {error}") from None
+    return line

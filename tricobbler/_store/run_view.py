@@ -1,0 +1,72 @@
+"""`RunView`: which of a run's states and attempts a reader may see. This one sees them all."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from tricobbler._base.errors import UsageError
+from tricobbler._base.records import AttemptRecord
+from tricobbler._base.text import quote, suggest
+from tricobbler._store.folder import RunFolder
+
+
+class RunView:
+    """Every reader gets its records here, so an attempt's access view only has to narrow these methods."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder = folder
+
+    @property
+    def status(self) -> str:
+        """How the run stands."""
+        return self.folder.status
+
+    def names(self) -> Iterable[str]:
+        """The states, in plan order."""
+        return self.folder.refresh().outline
+
+    def outcomes(self) -> Iterable[str]:
+        """The same, for a reader who is about to learn how each has ended."""
+        return self.names()
+
+    def attempts(self, state: str | None = None) -> list[AttemptRecord]:
+        """The attempts of one state, or of all."""
+        history = self.folder.refresh()
+        if state is None:
+            return list(history.attempts.values())
+        if state not in history.states:
+            raise UsageError(f"this run has no state {quote(state)}; {suggest(str(state), history.outline)}")
+        return list(history.states[state].attempts)
+
+    def attempt(self, execution_id: str) -> AttemptRecord:
+        """One attempt, for its log or its place in a listing."""
+        record = self.folder.refresh().attempts.get(execution_id)
+        if record is None:
+            raise UsageError(f"this run has no attempt {quote(execution_id)}; list_attachments() gives the ids")
+        return record
+
+    def open(self, execution_id: str) -> AttemptRecord:
+        """One attempt, for its contents."""
+        return self.attempt(execution_id)
+
+    def results(self) -> list[AttemptRecord]:
+        """The attempts whose results stand, the newest last."""
+        history = self.folder.refresh()
+        return [record for record in history.committed if history.states[record.state].result is record]
+
+    def latest(self, state: str) -> AttemptRecord | None:
+        """The last of a state's own attempts that has ended."""
+        for record in reversed(self.attempts(state)):
+            if record.status is not None and not record.part:
+                return record
+        return None
+
+    def committed(self, execution_id: str) -> AttemptRecord:
+        """Like `open`, for an attempt that must have an attachment."""
+        record = self.open(execution_id)
+        if record.status is None:
+            raise UsageError(f"the attempt {execution_id} has not ended, so it has no attachment; read its log instead")
+        return record
+
+    def texts(self, execution_id: str) -> dict[str, Any]:
+        """An attempt's description and its result as text. This never unpickles."""
+        return self.folder.texts(self.committed(execution_id))
