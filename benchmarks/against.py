@@ -1,0 +1,61 @@
+"""Measure this checkout beside an earlier commit of its own, taking turns, and print the ratio of their medians."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+CASES = [
+    "chain-1000/tricobbler",
+    "fan-out-10000/tricobbler",
+    "fan-out-10000/tricobbler-for_each",
+    "fan-out-1000/tricobbler-fsync",
+    "def-chain/def",
+    "reopen/status",
+    "reopen/resume",
+    "manifest/tricobbler",
+    "import/tricobbler",
+    "process/attempt",
+    "chat/tricobbler",
+]
+
+
+def seconds(case: str, package: Path, scratch: Path) -> float:
+    """One measurement in a fresh process that imports the package from `package`."""
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    folder = tempfile.mkdtemp(dir=scratch)
+    command = [sys.executable, ROOT / "benchmarks/run.py", "--child", "--case", case, "--scratch", folder]
+    os.sync()
+    done = subprocess.run(command, env=env | {"PYTHONPATH": str(package)}, cwd=folder, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])["seconds"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("cases", nargs="*", default=CASES, help="names that `run.py --list` prints")
+    parser.add_argument("--repeats", type=int, default=7)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="tricobbler-against-") as name:
+        scratch = Path(name)
+        earlier = scratch / "earlier"
+        earlier.mkdir()
+        archive = subprocess.run(["git", "archive", args.commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        print(f"{'':40}{args.commit:>10}{'now':>10}{'ratio':>8}")
+        for case in args.cases:
+            samples: dict[Path, list[float]] = {earlier: [], ROOT: []}
+            for repeat in range(args.repeats):
+                for package in (earlier, ROOT) if repeat % 2 else (ROOT, earlier):
+                    samples[package].append(seconds(case, package, scratch))
+            before, now = statistics.median(samples[earlier]), statistics.median(samples[ROOT])
+            print(f"{case:40}{before:10.3f}{now:10.3f}{now / before:8.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
