@@ -31,7 +31,9 @@ def seconds(case: str, package: Path, scratch: Path) -> float:
     folder = tempfile.mkdtemp(dir=scratch)
     command = [sys.executable, ROOT / "benchmarks/run.py", "--child", "--case", case, "--scratch", folder]
     os.sync()
-    done = subprocess.run(command, env=env | {"PYTHONPATH": str(package)}, cwd=folder, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        command, env=env | {"PYTHONPATH": str(package)}, cwd=folder, stdout=subprocess.PIPE, check=True
+    )
     return json.loads(done.stdout.splitlines()[-1])["seconds"]
 
 

@@ -82,7 +82,7 @@ def test_every_json_output_parses_even_when_agents_print():
     assert [state["status"] for state in ran["states"]] == ["succeeded", "failed", "skipped"]
     assert cli_json("status") == ran
     assert cli_json("resume", code=1)["states"][1]["attempts"] == 2
-    assert cli_json("show", "noisy")["result"] == {"nan": "nan", "[1, 2]": [3], "bytes": "b'x'"}
+    assert cli_json("show", "noisy")["result"] == {"nan": "nan", "[1, 2]": [3], "bytes": "x"}
     assert cli_json("show", "run", "raises", code=1)["error"]["type"] == "ValueError"
     assert [run["status"] for run in cli_json("runs")["runs"]] == ["partial"]
     assert (cli_json("incomplete")["incomplete"], len(cli_json("logs", "raises")["attempts"])) == ([], 2)

@@ -322,7 +322,7 @@ def test_bad_usage_names_the_fix():
             call()
     with pytest.raises(ManifestError, match="did you mean 'path'"):
         Scheduler(manifest, agents, parameters={"pth": 1}).start()
-    assert os.listdir(".tricobbler") == ["taken"]
+    assert sorted(os.listdir(".tricobbler")) == [".gitignore", "taken"]
     assert scheduler.resume().status == "succeeded"
 
 

@@ -14,7 +14,7 @@ from tricobbler._base.plain import EMPTY
 from tricobbler._base.text import quote
 from tricobbler._isolation.function import Function
 from tricobbler._manifest import names, rules, templates, variables
-from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.manifest import Manifest, respelled_in
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
@@ -36,6 +36,8 @@ class Use:
     """The names of the inputs. None if only the supervisor's code knows them."""
     deciding: Collection[str] = ()
     """The names in the state's `when` and `for_each`. They are its agent's arguments only if it takes them too."""
+    overrides: Collection[str] = ()
+    """The run's parameters that do not have the manifest's values."""
 
     def settings(self, wanted: Collection[str]) -> dict[str, Any]:
         """The plain values that these names stand for, where no input has the name."""
@@ -47,6 +49,10 @@ class Use:
         if args is not None:
             args = {key: value for key, value in args.items() if key not in self.deciding}
         return [self.settings(used), args]
+
+    def respellings(self, sent: Collection[str]) -> list[Mistake]:
+        """A warning for each number behind these names that YAML has given another spelling than it was typed in."""
+        return names.respellings(respelled_in(self.manifest), self.manifest.states, self.policy, self.overrides, sent)
 
     def unread_parameters(self, used: Collection[str], suspects: Collection[str] | None = None) -> list[Mistake]:
         """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
@@ -80,6 +86,8 @@ class Task:
     """Each placed inside the state's entry."""
     uses_tools: bool = True
     offers_context_tools: bool = True
+    warnings: Sequence[Mistake] = ()
+    """Each placed in the manifest as a whole."""
 
 
 @attrs.frozen
@@ -98,6 +106,8 @@ class Kind(abc.ABC):
     """One agent, as the engine sees it. A kind of agent is a subclass of this, and an entry in `kinds.py`."""
 
     runs_on_dask: ClassVar[bool] = False
+    holds_descriptor: ClassVar[bool] = True
+    """Whether an attempt keeps a socket or a pipe open, even where it is not isolated."""
     hands_workers: ClassVar[Collection[str] | None] = ("task",)
     """The inputs that it gives its workers. None if only its own code knows them."""
 
@@ -119,9 +129,9 @@ class Kind(abc.ABC):
         """Whether, as a worker, it can be handed an input of this name."""
         return True
 
-    def set_up(self, agent_id: str) -> Setup:
+    def set_up(self, agent_id: str, folder: Path) -> Setup:
         """Check the environment, and import now what would count against a deadline later."""
-        return Setup(list(variables.unusable(self.definition)))
+        return Setup(list(variables.unusable(self.definition, folder)))
 
     @abc.abstractmethod
     def prepare(self, use: Use) -> Task:

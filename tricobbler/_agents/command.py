@@ -9,12 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
+import anyio
 import attrs
 
 from tricobbler._agents.base import BaseAgent, Kind, Setup, Task, Use, checked_definition, program_mistakes
 from tricobbler._base import limits
+from tricobbler._base.conversion import NotData, as_data
 from tricobbler._base.failures import failure, invalid_result
-from tricobbler._base.plain import SMALL, digest, json_stand_in, parse_json
+from tricobbler._base.plain import SMALL, digest, parse_json
 from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
 from tricobbler._manifest import names, templates, variables
@@ -62,10 +64,10 @@ def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
 class _CommandKind(Kind):
     runs_on_dask = True
 
-    def set_up(self, agent_id: str) -> Setup:
+    def set_up(self, agent_id: str, folder: Path) -> Setup:
         if self.definition["mcp"]:
             importlib.import_module("mcp.server.streamable_http_manager")
-        return super().set_up(agent_id)
+        return super().set_up(agent_id, folder)
 
     def prepare(self, use: Use) -> Task:
         definition = self.definition
@@ -81,12 +83,13 @@ class _CommandKind(Kind):
             mistakes += use.unread_parameters(used)
         computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
         fingerprint = {"agent": digest(computes), "arguments": digest(use.arguments(used))}
-        return Task(self._run, fingerprint, used, mistakes, uses_tools=definition["mcp"])
+        sent = {*used, *names.unused_args(use.policy, used), *names.item_name(use.policy)}
+        return Task(self._run, fingerprint, used, mistakes, definition["mcp"], warnings=use.respellings(sent))
 
     async def _run(self, attempt: Attempt) -> Any:
         from tricobbler._isolation import frames
         from tricobbler._isolation.child import OutputLog, crash
-        from tricobbler._isolation.processes import start_process
+        from tricobbler._isolation.processes import start_process, wait_for_agent
 
         definition, services = self.definition, attempt.services
         values = await attempt.template_values(templates.names_in(definition["command"]))
@@ -105,7 +108,7 @@ class _CommandKind(Kind):
             child = await stack.enter_async_context(starting)
             child.send(frames.INPUT, stdin)
             child.send(frames.END_INPUT)
-            exit_code = await child.wait()
+            exit_code = await wait_for_agent(attempt, child)
         if exit_code < 0:
             raise crash(exit_code)
         text = stdout.decode("utf-8-sig", errors="replace")
@@ -116,7 +119,8 @@ class _CommandKind(Kind):
         if definition["output"] == "text":
             return text.removesuffix("\n").removesuffix("\r")
         try:
-            return parse_json(text) if len(text) < SMALL else await services.threads.run(parse_json, text)
+            with anyio.CancelScope(shield=True):  # The command has ended in time, whatever the clock says by now.
+                return parse_json(text) if len(text) < SMALL else await services.threads.run(parse_json, text)
         except ValueError as error:
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
 
@@ -128,9 +132,9 @@ class _CommandKind(Kind):
         attempt.note_scripts(attempt.scope.scripts.run_by(argv, cwd, search_path))
         sent = names.unused_args(attempt.policy, values) | attempt.inputs.load()
         try:
-            return argv, json.dumps(sent, default=json_stand_in, allow_nan=False).encode() + b"\n"
-        except (TypeError, ValueError) as error:
-            message = f"the inputs cannot be sent as JSON ({error}); have the dependency return plain data"
+            return argv, json.dumps(as_data(sent, strict=True)).encode() + b"\n"
+        except NotData as error:
+            message = f"the inputs cannot be sent as JSON: {error}"
             raise failure("exception", "TypeError", message, "prompt_issue") from None
 
 

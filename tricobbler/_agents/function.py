@@ -59,6 +59,7 @@ def from_manifest(id: str, keys: Mapping[str, Any], folder: Path) -> BaseAgent:
 
 class _FunctionKind(Kind):
     runs_on_dask = True
+    holds_descriptor = False
     hands_workers = None
 
     def __init__(self, definition: Mapping[str, Any], referenced: Referenced) -> None:
@@ -73,7 +74,7 @@ class _FunctionKind(Kind):
     def takes(self, name: str) -> bool:
         return self._function.takes_any or name in self._function.names or "runtime" in self._function.names
 
-    def set_up(self, agent_id: str) -> Setup:
+    def set_up(self, agent_id: str, folder: Path) -> Setup:
         from tricobbler._code.reach import definition_of
 
         mistakes: list[Mistake] = []

@@ -8,8 +8,9 @@ from typing import Any
 import attrs
 
 from tricobbler._agents.base import BaseAgent, Kind, Task, Use
+from tricobbler._base.conversion import as_data, shown_data
 from tricobbler._base.failures import AttemptFailed, failure
-from tricobbler._base.plain import EMPTY, as_json_data, digest, parse_json, thaw
+from tricobbler._base.plain import EMPTY, digest, parse_json, thaw
 from tricobbler._base.text import nearest, quote, suggest
 from tricobbler._manifest import names, templates
 from tricobbler._manifest.user_schema import mismatch
@@ -55,7 +56,7 @@ class _McpKind(Kind):
         tool = self.definition["tool"]
         connection = await servers.connect(attempt, self.definition["server"])
         schema = connection.spec(tool).schema
-        arguments = as_json_data(await self._bind(attempt, schema))
+        arguments = as_data(await self._bind(attempt, schema), strict=True)
         if problem := mismatch(schema, arguments):
             message = f"the arguments do not fit the tool {quote(tool)}: {problem.discreet}; check depends_on and args"
             raise failure("exception", "MCPError", message, "prompt_issue", retryable=False)
@@ -112,7 +113,7 @@ def _render(value: Any, values: Mapping[str, Any]) -> Any:
 def _without_contents(error: AttemptFailed, inputs: Mapping[str, Any]) -> AttemptFailed:
     """A server's error often quotes its arguments, and the message goes into logs."""
     message = error.error.message
-    for _, text in names.texts_in(as_json_data(inputs), ()):
+    for _, text in names.texts_in(shown_data(inputs), ()):
         if len(text) >= _SHORTEST_CONTENTS:
             message = message.replace(text, "(an input)")
     rejected = None if message == error.error.message else error.error.message

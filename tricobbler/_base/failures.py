@@ -21,6 +21,21 @@ _CLASSES: tuple[tuple[tuple[type[BaseException], ...], ErrorClass], ...] = (
 )
 
 
+_OTHER_LOOP = (
+    "each start() has a new event loop, and each def runs in a thread of its own, so create the object inside the "
+    "agent, or run everything on one loop with start_async()"
+)
+_LOOP_ADVICE = {
+    "There is no current event loop": "a def runs in a thread that has none, so use asyncio.run(), or an async def",
+    "is bound to a different event loop": _OTHER_LOOP,
+    "attached to a different loop": _OTHER_LOOP,
+    "Event loop is closed": _OTHER_LOOP,
+    "cannot be called from a running event loop": "an async def runs on the scheduler's loop, so await it instead",
+    "This event loop is already running": "an async def runs on the scheduler's loop, so await it instead",
+}
+"""Python's words where an event loop is the cause, and the fix."""
+
+
 class AttemptFailed(Exception):
     """Ends an attempt with an error that is already put into words."""
 
@@ -56,7 +71,10 @@ def unstorable(what: str, cause: BaseException | None) -> AttemptFailed:
     """The failure for a result that `what`, such as "cannot be pickled"."""
     # An object's address would make two summaries of the same outcome differ.
     detail = re.sub(r" at 0x[0-9a-f]+", "", f" ({shorten(str(describe(cause)), 300)})") if cause else ""
-    return invalid_result(f"the result {what}{detail}; return plain data, or instances of importable classes")
+    fix = "return plain data, or instances of importable classes"
+    if isinstance(cause, RecursionError):
+        detail, fix = ", as it is nested too deeply", "flatten it"
+    return invalid_result(f"the result {what}{detail}; {fix}")
 
 
 def only_leaf(error: BaseException) -> BaseException:
@@ -75,6 +93,8 @@ def describe(error: BaseException) -> ErrorInfo:
         message = str.__str__(str(error))
     except BaseException:
         message = "(the exception cannot be printed)"
+    if isinstance(error, RuntimeError) and (words := next((each for each in _LOOP_ADVICE if each in message), None)):
+        message = f"{message.rstrip('.')}; {_LOOP_ADVICE[words]}"
     error_class: ErrorClass | None
     try:
         frames = error.__traceback__

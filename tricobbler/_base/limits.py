@@ -3,6 +3,7 @@
 MIB = 1024 * 1024
 
 MANIFEST_BYTES = 32 * MIB
+ENV_FILE_BYTES = MIB
 NESTING = 64
 MANIFEST_VALUES = 3_000_000
 """Values in a manifest once its aliases are expanded."""

@@ -1,15 +1,12 @@
-"""Plain data: freezing it, copying it, hashing it and writing it as JSON."""
+"""Plain data: freezing it, copying it, hashing it and reading it from JSON."""
 
 import dataclasses
-import datetime
-import enum
 import hashlib
 import inspect
 import json
-import math
 import os
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import attrs
@@ -50,6 +47,8 @@ EMPTY = FrozenDict()
 SMALL = 64 * 1024
 """Up to about this many bytes are stored and loaded on the event loop. More would hold up other attempts."""
 _BYTES_PER_VALUE = 32
+_MOST_CONTAINERS = 100
+"""So few cannot be nested deeply enough to overflow the stack."""
 _SEQUENCES = (list, tuple)
 _CONTAINERS = frozenset({dict, list, tuple, set, frozenset})
 
@@ -65,7 +64,7 @@ def thaw(value: Any) -> Any:
 
 def is_small(value: Any) -> bool:
     """Whether `value` is a little built-in data. Pickling or printing that is quick and runs no user code."""
-    budget, stack = SMALL, [value]
+    budget, containers, stack = SMALL, 0, [value]
     while stack and budget > 0:
         kind = type(value := stack.pop())
         budget -= _BYTES_PER_VALUE
@@ -74,7 +73,8 @@ def is_small(value: Any) -> bool:
         elif kind is int:
             budget -= value.bit_length()
         elif kind in _CONTAINERS:
-            if len(value) * _BYTES_PER_VALUE > budget:
+            containers += 1
+            if len(value) * _BYTES_PER_VALUE > budget or containers > _MOST_CONTAINERS:
                 return False
             stack += (*value, *value.values()) if kind is dict else value
         elif value is not None and kind is not float and kind is not bool:
@@ -106,7 +106,7 @@ def _spell(value: Any) -> str:
         return f"<{','.join(sorted(map(_spell, value)))}>"
     if isinstance(value, os.PathLike):
         return f"path{_spell(os.fspath(value))}"
-    if (fields := _fields(value)) is not None:
+    if (fields := fields_of(value)) is not None:
         return kind.__qualname__ + _spell(fields)
     if isinstance(value, type) or inspect.isroutine(value) or isinstance(value, bytearray):
         return pickle.dumps(value, 4).hex()
@@ -120,83 +120,13 @@ def _spell(value: Any) -> str:
     return kind.__qualname__ + _spell(parts)
 
 
-def _fields(value: Any) -> dict[str, Any] | None:
+def fields_of(value: Any) -> dict[str, Any] | None:
+    """The fields of a dataclass or an attrs class, by name."""
     if dataclasses.is_dataclass(type(value)):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if attrs.has(type(value)):
         return attrs.asdict(value, recurse=False)
     return None
-
-
-def json_stand_in(value: Any) -> Any:
-    """What JSON gets for a value that it has no type for. Raises TypeError when nothing is faithful."""
-    if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, set | frozenset):
-        return sorted(value, key=repr)
-    if isinstance(value, os.PathLike):
-        return os.fsdecode(value)
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, enum.Enum):
-        return value.value
-    if (fields := _fields(value)) is not None:
-        return fields
-    if hasattr(type(value), "model_dump"):
-        return value.model_dump(mode="json")
-    if hasattr(type(value), "tolist"):
-        return value.tolist()
-    raise TypeError(f"a value of type {type(value).__name__} has no JSON form")
-
-
-def _any_stand_in(value: Any) -> Any:
-    try:
-        return json_stand_in(value)
-    except TypeError:
-        return repr(value)
-
-
-def _brief_stand_in(value: Any) -> Any:
-    if isinstance(value, bytes | bytearray) and len(value) > 1000:
-        return f"<{len(value)} bytes>"
-    return repr(value) if hasattr(type(value), "tolist") else _any_stand_in(value)
-
-
-_WHOLE = json.JSONEncoder(ensure_ascii=False, default=_any_stand_in)
-_BRIEF = json.JSONEncoder(ensure_ascii=False, default=_brief_stand_in)
-
-
-def as_text(value: Any, limit: int | None = None) -> str:
-    """Text as it is, and anything else as JSON. With `limit`, work stops once that much is written."""
-    if isinstance(value, str):
-        return value[:limit]
-    try:
-        if type(value) is int:
-            return str(value)[:limit]
-        if limit is None or is_small(value):
-            return _WHOLE.encode(value)[:limit]
-        pieces, size = [], 0
-        for piece in _BRIEF.iterencode(value):
-            pieces.append(piece[:limit])
-            size += len(piece)
-            if size >= limit:
-                break
-        return "".join(pieces)[:limit]
-    except (TypeError, ValueError):  # Keys that are not text, or a value that holds itself.
-        return repr(value)[:limit]
-
-
-def as_json_data(value: Any) -> Any:
-    """The nearest value that strict JSON can hold."""
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, float):
-        return value if math.isfinite(value) else str(value)
-    if isinstance(value, dict):
-        return {as_text(key): as_json_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_json_data(item) for item in value]
-    return as_json_data(_any_stand_in(value))
 
 
 def parse_json(text: str | bytes) -> Any:

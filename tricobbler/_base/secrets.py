@@ -5,13 +5,21 @@ import os
 import re
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 MASK = "***"
 TOKEN_PREFIX = "tcb_mcp_"
 """Attempts' own tokens are known by their shape, so that masking does not slow down as a run mints more."""
 _TOKEN = re.compile(TOKEN_PREFIX + r"[0-9a-f]+")
-_SECRET_NAME = re.compile(r"(?:KEY|TOKEN|SECRET|PASSWORD|PASSWD|CREDENTIALS?|AUTHORIZATION)(?![A-Z])", re.IGNORECASE)
+_SECRET_WORDS = "KEY|TOKEN|SECRET|PASSWORD|PASSWD|PASSPHRASE|CREDENTIAL|AUTHORIZATION"
+_SECRET_NAME = re.compile(rf"(?i:(?:{_SECRET_WORDS})S?(?![A-Z]))|(?:{_SECRET_WORDS.title()})s?(?![a-z])")
+_ANY_KEY = re.compile(r"(?i)^(?!.*(api|access|secret|private|auth|licen[sc]e|token|pass|credential)).*key")
+_IN_URL = re.compile(
+    r"://[^/:@\s]*:([^/\s]+)@|://([\w.~%-]{20,})@|[?&;][^=&;\s]*(?:key|token|secret|password|pwd|sig)=([^&;\s]+)"
+    r"|(?:^|\s)(?:password|pwd)=([^&;\s]+)",
+    re.IGNORECASE,
+)
+_RANDOM_LOOKING = re.compile(r"sk-\S+|(?=.*\d)(?=.*[A-Za-z])[\w+=-]{16,}")
 # Masking a shorter value would garble ordinary words, and servers that need no key get ones like "none".
 _SHORTEST = 8
 
@@ -21,19 +29,61 @@ def looks_secret(name: str) -> bool:
     return _SECRET_NAME.search(name) is not None
 
 
+def looks_random(value: str) -> bool:
+    """Whether a value has the shape of a key, whatever it is called."""
+    return _RANDOM_LOOKING.fullmatch(value) is not None
+
+
+def _is_secret_parameter(name: str, value: str) -> bool:
+    # `sort_key: created_at` is no secret, and masking it would garble every log.
+    return looks_secret(name) and (not _ANY_KEY.search(name) or looks_random(value))
+
+
 class Secrets:
-    """The secrets of one run: those in the environment by their names, and those that agents declare."""
+    """The secrets of one run: those in the environment, those that agents declare, and those among its parameters."""
 
     def __init__(self) -> None:
         self._spellings: tuple[str, ...] = ()
-        for name, value in os.environ.items():
+        self._variables_seen = 0
+        self.add_environment()
+
+    def add_environment(self) -> None:
+        """Mask the secrets that the environment has now."""
+        self._variables_seen = len(os.environ)
+        for name, value in list(os.environ.items()):
+            self.add_urls(value)
             if looks_secret(name):
                 self.add(value)
+                for each in re.findall(r"[^\s,;\"'\[\]]+", value) if name[-1] in "sS" else ():  # A list of keys.
+                    self.add(each)
+
+    def add_parameters(self, value: Any, name: str = "") -> None:
+        """Mask what looks like a secret in plain data, at any depth."""
+        if isinstance(value, Mapping):
+            for key, inner in value.items():
+                self.add_parameters(inner, key)
+        elif isinstance(value, list):
+            for inner in value:
+                self.add_parameters(inner, name)
+        elif isinstance(value, str):
+            self.add_urls(value)
+            if _is_secret_parameter(name, value):
+                self.add(value)
+
+    def add_urls(self, text: str) -> None:
+        """Mask the passwords and keys in any URL or connection string in `text`."""
+        if "=" in text or "@" in text:
+            for found in _IN_URL.finditer(text):
+                secret = found[found.lastindex or 0]
+                self.add(secret)
+                self.add(unquote(secret))
 
     def add(self, value: str) -> None:
         """Mask `value` from now on, also where it appears escaped for JSON or a URL."""
         value = value.strip()
-        if len(value) < _SHORTEST or (value.startswith("/") and os.path.exists(value.split(os.pathsep)[0])):
+        if len(value) < _SHORTEST or value in self._spellings:
+            return
+        if value.startswith("/") and os.path.exists(value.split(os.pathsep)[0]):  # The path of a key's file.
             return
         spellings = {value, json.dumps(value)[1:-1], quote(value, safe="", errors="replace")}
         spellings.update(line for line in value.splitlines() if len(line) >= 4 * _SHORTEST)
@@ -41,6 +91,8 @@ class Secrets:
 
     def mask(self, text: str) -> str:
         """`text` without the secrets."""
+        if len(os.environ) != self._variables_seen:  # An agent has loaded more, as with load_dotenv().
+            self.add_environment()
         if TOKEN_PREFIX in text:
             text = _TOKEN.sub(MASK, text)
         for spelling in self._spellings:
@@ -48,10 +100,16 @@ class Secrets:
                 text = text.replace(spelling, MASK)
         return text
 
-    def mask_named(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Like `mask_data`, and without any text whose key says that it is a secret."""
-        is_hidden = {key: isinstance(value, str) and looks_secret(key) for key, value in values.items()}
-        return {key: MASK if is_hidden[key] else self.mask_data(value) for key, value in values.items()}
+    def mask_parameters(self, value: Any, name: str = "") -> Any:
+        """Like `mask_data`, and without any text whose key says that it is a secret, however short."""
+        if isinstance(value, Mapping):
+            return {key: self.mask_parameters(inner, key) for key, inner in value.items()}
+        if isinstance(value, list):
+            return [self.mask_parameters(inner, name) for inner in value]
+        if not isinstance(value, str):
+            return value
+        self.add_urls(value)
+        return MASK if looks_secret(name) else self.mask(value)
 
     def mask_data(self, value: Any) -> Any:
         """Plain data without the secrets."""

@@ -1,11 +1,9 @@
 """The command line. It shows and commands, through the public API and the store's reader."""
 
-import sys
-
 import click
 
 from tricobbler._base.version import __version__
-from tricobbler._cli import authoring, inspecting, logs, running, showing
+from tricobbler._cli import authoring, inspecting, logs, running, showing, streams
 
 _EPILOG = """\b
 Examples:
@@ -43,7 +41,5 @@ def cli() -> None:
 
 def main() -> None:
     """The entry point."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    streams.take_over()
     cli()

@@ -15,7 +15,7 @@ from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.manifest import Manifest, graph_of
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.structure import schema_text
-from tricobbler._scheduler.scheduler import Scheduler
+from tricobbler._scheduler.scheduler import Scheduler, warnings_of
 
 
 @command("init\ninit my-workflow")
@@ -42,16 +42,26 @@ def init(out: Output, folder: str) -> None:
 @command("validate review.yaml\nvalidate review.yaml --static")
 @common.manifest_argument
 @common.parameter_option
+@common.env_file_option
 @click.option("--static", is_flag=True, help="Check only the file: import no agent and read no environment variable.")
-def validate(out: Output, manifest: str, parameters: tuple[str, ...], static: bool) -> None:
+def validate(out: Output, manifest: str, parameters: tuple[str, ...], env_file: str | None, static: bool) -> None:
     """List every mistake in a workflow. No agent runs."""
     workflow = Manifest.read(manifest)
     values = common.read_parameters(out, parameters, workflow.master.parameters)
-    if not static:
-        Scheduler(workflow, parameters=values).validate()
+    warnings = [] if static else warnings_of(Scheduler(workflow, parameters=values, env_file=env_file))
+    for warning in warnings:
+        out.note(("warning: ", "yellow"), warning)
     size = f"{count(len(workflow.states), 'state')} in {count(len(graph_of(workflow).groups), 'group')}"
     out.print(f"{manifest}: ", ("valid", "green"), f", {size}")
-    out.json({"valid": True, "problems": [], "workflow": workflow.master.name, "states": len(workflow.states)})
+    out.json(
+        {
+            "valid": True,
+            "problems": [],
+            "workflow": workflow.master.name,
+            "states": len(workflow.states),
+            "warnings": warnings,
+        }
+    )
 
 
 @command("plan review.yaml\nplan review.yaml --mermaid")

@@ -13,9 +13,11 @@ from typing import Any, TextIO
 import click
 from rich.text import Text
 
+from tricobbler._base.conversion import shown_data
 from tricobbler._base.errors import ManifestError, StoreError, TricobblerError, UsageError
-from tricobbler._base.plain import as_json_data, thaw
+from tricobbler._base.plain import thaw
 from tricobbler._base.text import YES_OR_NO, count, printable, quote, suggest
+from tricobbler._cli import streams
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
@@ -31,6 +33,9 @@ manifest_argument = click.argument("manifest", default=DEFAULT_MANIFEST)
 run_argument = click.argument("run", required=False)
 store_option = click.option(
     "--store", metavar="DIR", default=layout.DEFAULT_STORE, show_default=True, help="The folder that holds the runs."
+)
+env_file_option = click.option(
+    "--env-file", metavar="FILE", help="Read variables from this file. The environment's own come first."
 )
 parameter_option = click.option(
     "-p", "--parameter", "parameters", metavar="KEY=VALUE", multiple=True, help="Set a parameter. VALUE is YAML."
@@ -48,7 +53,12 @@ class Output:
     @property
     def is_closed(self) -> bool:
         """Whether the reader of stdout has left."""
-        return self._stdout.quiet
+        return streams.failure_of(self._stdout.file) is not None
+
+    def loss(self) -> OSError | None:
+        """Why output that someone is waiting for was not written, as on a full disk."""
+        self._stdout.file.flush()
+        return streams.failure_of(self._stdout.file) if streams.has_lost_output(self._stdout.file) else None
 
     def print(self, *parts: str | tuple[str, str]) -> None:
         """A line on stdout, unless that is reserved for JSON."""
@@ -73,14 +83,14 @@ class Output:
     def json(self, document: Any) -> None:
         """The command's one JSON document, if it was asked for."""
         if self.as_json:
-            write(self._stdout, Text(json.dumps(as_json_data(document), indent=2)))
+            write(self._stdout, Text(json.dumps(shown_data(document), indent=2)))
 
 
 def _reserve_stdout() -> TextIO:
     """Send all that agents print, from Python, C or a subprocess, to stderr. Returns the real stdout."""
     real = sys.stdout
-    if real is sys.__stdout__:
-        real = open(os.dup(1), "w", encoding="utf-8")  # noqa: SIM115
+    if streams.is_descriptor(real):
+        real = streams.open_stream(os.dup(1), "utf-8")
         os.dup2(2, 1)
     sys.stdout = sys.stderr
     return real
@@ -97,12 +107,15 @@ def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int
                 code = function(out, **options) or 0
             except TricobblerError as error:
                 code = _complain(out, error)
-            except OSError as error:  # Such as stdout on a full disk.
+            except OSError as error:
                 out.note(("error: ", "red"), str(error))
                 code = 1
             except (KeyboardInterrupt, click.Abort):
                 out.json({"error": "interrupted"})
                 code = INTERRUPTED
+            if loss := out.loss():
+                out.note(("error: ", "red"), f"cannot write to stdout ({loss.strerror}); send it elsewhere")
+                code = code or 1
             sys.exit(code)
 
         lines = "".join(f"\n  tricobbler {example.strip()}" for example in examples.strip().splitlines())
@@ -164,14 +177,16 @@ def read_value(text: str, subject: str, prefers_text: bool = False) -> Any:
         node, mistakes = None, [(error.position, str(error))]
     if mistakes and is_structured and not prefers_text:
         raise UsageError(f"cannot read {subject}: {mistakes[0][1]}")
-    if mistakes or node is None:
+    if mistakes or node is None or (not is_structured and text.lstrip()[:1] in "?&!%"):
         return text
     problems = Problems(subject=subject)
     value = thaw(conform(node, None, problems))
     problems.raise_any()
-    # `a #b` is no comment, and where text is expected `1.10` and `Note: x` are text.
+    # `a #b` is no comment, and where text is expected `1.10`, `Note: x`, `- first` and `~` are text.
     has_lost_spelling = isinstance(value, dict) or (type(value) in (int, float) and str(value) != text.strip())
-    is_text = isinstance(value, str) or " #" in text or (prefers_text and has_lost_spelling)
+    is_dashed = isinstance(value, list) and (prefers_text or text.strip() == "-")
+    is_home = prefers_text and text.strip() == "~"
+    is_text = isinstance(value, str) or " #" in text or (prefers_text and has_lost_spelling) or is_dashed or is_home
     return text if is_text and not is_structured else value
 
 
@@ -187,12 +202,20 @@ def read_parameters(out: Output, pairs: tuple[str, ...], declared: Mapping[str, 
             raise UsageError(f"the workflow has no parameter {quote(key)}; {fix}")
         if not isinstance(declared[key], bool):
             values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
-            if isinstance(values[key], str) and isinstance(declared[key], int | float | list | dict):
-                out.note(
-                    ("warning: ", "yellow"), f"-p {key} is read as text, although its default is {quote(declared[key])}"
-                )
+            if warning := _misreading(key, text, values[key], declared[key]):
+                out.note(("warning: ", "yellow"), warning)
         elif (flag := FLAGS.get(text.strip().lower())) is not None:
             values[key] = flag
         else:
             raise UsageError(f"the parameter {quote(key)} cannot be {quote(text)}; write true or false")
     return values
+
+
+def _misreading(key: str, text: str, value: Any, default: Any) -> str | None:
+    if isinstance(value, str) and isinstance(default, int | float | list | dict):
+        return f"-p {key} is read as text, although its default is {quote(default)}"
+    is_word = isinstance(default, str) and (value is None or isinstance(value, bool))
+    is_respelled = type(value) in (int, float) and str(value) != text.strip()
+    if is_word or is_respelled:
+        return f"-p {key} is read as {value}; for text, put it in quotes: -p \"{key}='{text}'\""
+    return None

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 from rich.cells import cell_len
 
-from tricobbler._base.plain import as_text
+from tricobbler._base.conversion import as_text
 from tricobbler._base.text import count, one_line, span
 from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge

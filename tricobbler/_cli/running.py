@@ -21,7 +21,7 @@ from tricobbler._cli.overview import Overview
 from tricobbler._cli.showing import format_result
 from tricobbler._manifest.manifest import Manifest, graph_of, moved_to
 from tricobbler._manifest.user_schema import mismatch
-from tricobbler._observe import show_progress, trace
+from tricobbler._observe import add_tracing, show_progress
 from tricobbler._scheduler.result import RunResult, run_of
 from tricobbler._scheduler.scheduler import Scheduler, dry_run
 from tricobbler._store import layout, signals
@@ -34,12 +34,13 @@ _LONGEST_RESULT = 100_000
 def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
     for option in (
         click.option(
-            "--trace", "tracing", is_flag=True, help="Make OpenTelemetry spans with the global tracer provider."
+            "--trace", "tracing", is_flag=True, help="Export OpenTelemetry spans, as the OTEL_* variables say."
         ),
         click.option("--no-input", is_flag=True, help="Never ask a wait state's question on the terminal."),
         click.option("-q", "--quiet", is_flag=True, help="Show no progress, and no summary if the run succeeds."),
         click.option("--max-concurrency", type=click.IntRange(1), metavar="N", help="The most attempts at once."),
         click.option("--until", metavar="NAME", help="Stop after this stage, or after this state's group."),
+        common.env_file_option,
         common.parameter_option,
         common.store_option,
     ):
@@ -59,6 +60,7 @@ def run(
     parameters: tuple[str, ...],
     until: str | None,
     max_concurrency: int | None,
+    env_file: str | None,
     **showing: bool,
 ) -> int:
     """Run a workflow. MANIFEST defaults to workflow.yaml.
@@ -68,7 +70,9 @@ def run(
     workflow = Manifest.read(manifest)
     values = common.read_parameters(out, parameters, workflow.master.parameters)
     _warn_if_until_overshoots(out, workflow, until)
-    scheduler = Scheduler(workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency)
+    scheduler = Scheduler(
+        workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency, env_file=env_file
+    )
     return _carry_out(out, scheduler, lambda: scheduler.start(until), lambda: scheduler.resume(until=until), **showing)
 
 
@@ -90,6 +94,7 @@ def resume(
     parameters: tuple[str, ...],
     until: str | None,
     max_concurrency: int | None,
+    env_file: str | None,
     **showing: bool,
 ) -> int:
     """Run what is unfinished or has changed. The manifest is read again."""
@@ -98,7 +103,7 @@ def resume(
     values = common.read_parameters(out, parameters, {**context.history.parameters, **workflow.master.parameters})
     _warn_if_until_overshoots(out, workflow, until)
     place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
-    scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, **place)
+    scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, env_file=env_file, **place)
     if not is_dry:
         go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until)
         return _carry_out(out, scheduler, partial(go_on, redo), go_on, **showing)
@@ -140,11 +145,13 @@ def _manifest_of(out: Output, context: OpenRun) -> Manifest:
 
 @contextmanager
 def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
-    """The first Ctrl-C or SIGTERM stops the run. The second exits at once, and the keepers end any children."""
+    """The first Ctrl-C, SIGTERM or SIGHUP stops the run. The second exits at once, and the keepers end any children."""
     received: list[int] = []
     begun: list[object] = []
 
     def handle(number: int, _frame: object) -> None:
+        if received and number == os_signals.SIGHUP:  # A closing terminal sends it, and then its shell does.
+            return
         if received:
             os._exit(common.INTERRUPTED)
         received.append(number)
@@ -153,12 +160,27 @@ def _stopping_on_signals(scheduler: Scheduler) -> Iterator[list[int]]:
         scheduler.stop()
 
     scheduler.on("run.started", begun.append)
-    previous = {number: os_signals.signal(number, handle) for number in (os_signals.SIGINT, os_signals.SIGTERM)}
+    numbers = [os_signals.SIGINT, os_signals.SIGTERM]
+    if hasattr(os_signals, "SIGHUP") and os_signals.getsignal(os_signals.SIGHUP) != os_signals.SIG_IGN:  # As by nohup.
+        numbers.append(os_signals.SIGHUP)
+    previous = {number: os_signals.signal(number, handle) for number in numbers}
     try:
         yield received
     finally:
         for number, handler in previous.items():
             os_signals.signal(number, handler)
+
+
+class _QuietWarnings(logging.Handler):
+    """Under `--quiet`: the warnings about the workflow itself. Those about failures are in the summary."""
+
+    def __init__(self, out: Output) -> None:
+        super().__init__()
+        self._out = out
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "is_about_setup", False):
+            self._out.note(("warning: ", "yellow"), record.getMessage())
 
 
 def _carry_out(
@@ -172,11 +194,11 @@ def _carry_out(
 ) -> int:
     logger = logging.getLogger("tricobbler")
     logger.propagate = False  # The display and the summary say it all, whatever logging an agent has set up.
-    logger.addHandler(logging.NullHandler())
+    logger.addHandler(_QuietWarnings(out) if quiet else logging.NullHandler())
     if not quiet:
         show_progress(scheduler)
     if tracing:
-        trace(scheduler)
+        add_tracing(scheduler, None, sets_up_export=True)
     may_ask = not (no_input or out.as_json) and sys.stdin is not None and sys.stdin.isatty() and out.stderr.is_terminal
     while True:
         with _stopping_on_signals(scheduler) as interruptions:

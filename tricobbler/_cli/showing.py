@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
+from tricobbler._base.conversion import as_text, shown_data
 from tricobbler._base.errors import StoreError, UsageError
-from tricobbler._base.plain import as_json_data, as_text
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.secrets import Secrets
-from tricobbler._base.text import quote
+from tricobbler._base.text import quote, shorten
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.targets import label, run_and_target, target_argument
@@ -20,10 +20,18 @@ from tricobbler._store import outcomes
 from tricobbler._store.context import OpenRun
 
 
+def _for_people(value: Any) -> str:
+    return f"<not data: {shorten(repr(value), 500)}>"
+
+
 def format_result(value: Any) -> str:
     """A result for people: text as it is, and anything else as indented JSON."""
     try:
-        text = value if isinstance(value, str) else json.dumps(as_json_data(value), indent=2, ensure_ascii=False)
+        text = (
+            value
+            if isinstance(value, str)
+            else json.dumps(shown_data(value, _for_people), indent=2, ensure_ascii=False)
+        )
     except (RecursionError, ValueError):
         text = f"(a {type(value).__name__} that cannot be printed)"
     return Secrets().mask(text).removesuffix("\n").removesuffix("\r")

@@ -1,5 +1,6 @@
 """Loading the functions that a manifest names, from their files as those are now."""
 
+import ast
 import importlib
 import importlib.abc
 import importlib.machinery
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 from tricobbler._base.failures import describe
 from tricobbler._base.text import one_line, quote, suggest
 from tricobbler._code import places
+from tricobbler._code.syntax import imports_of
 
 SOURCE_TEXT = "__tricobbler_source__"
 """Under this name, a module that was loaded here keeps the text that it was compiled from."""
@@ -186,11 +188,43 @@ def load_file(path: Path) -> ModuleType:
         raise CodeNotFound(f"there is no file {path}; {fix}")
     path = path.resolve()
     with _LOADING:
-        module = places.loaded_from(str(path), path.stem)
+        root, dotted_name = _package_of(path)
+        module = places.loaded_from(str(path), path.stem) or places.loaded_from(str(path), dotted_name)
         if module is not None and _is_current(module):
             return module
         _make_importable(path.parent)
-        return _run_file(str(path), _module_name(path))
+        if root is not None and str(root) not in sys.path:
+            sys.path.append(_AddedFolder(root))
+        if root is None or not _uses_its_package(path, dotted_name):
+            return _run_file(str(path), _module_name(path))
+        _make_importable(root)
+        if module is not None:
+            del sys.modules[module.__name__]
+        return importlib.import_module(dotted_name)
+
+
+def _package_of(path: Path) -> tuple[Path | None, str]:
+    """The folder from which a file inside a package is imported, and its name from there. Otherwise no folder."""
+    root, name = places.import_root(str(path))
+    manifests = _loading_for.get()
+    if Path(root) == path.parent and manifests is not None and manifests.resolve() in path.parent.parents:
+        parts = path.relative_to(manifests.resolve()).with_suffix("").parts  # A package needs no __init__.py.
+        root, name = str(manifests.resolve()), ".".join(parts)
+    is_importable = Path(root) != path.parent and all(part.isidentifier() for part in name.split("."))
+    return Path(root) if is_importable else None, name
+
+
+def _uses_its_package(path: Path, dotted_name: str) -> bool:
+    """Only then is the package imported, since its `__init__.py` may do anything."""
+    package = dotted_name.partition(".")[0]
+    if (path.parent / f"{package}.py").exists():  # The name then means that neighbour.
+        package = ""
+    for node in ast.walk(ast.parse(read_source(str(path)), path)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for _, source in imports_of(node):
+                if source.level or source.module.partition(".")[0] == package:
+                    return True
+    return False
 
 
 def _module_name(path: Path) -> str:

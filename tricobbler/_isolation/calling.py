@@ -11,6 +11,7 @@ import attrs
 from tricobbler._base.failures import AttemptFailed, describe
 from tricobbler._isolation.function import Function
 from tricobbler._manifest.policies import Isolation
+from tricobbler._runtime import log_capture
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.link import runtime_of
 from tricobbler._runtime.watchdog import ADVICE
@@ -26,6 +27,7 @@ async def call(
         from tricobbler._isolation.remote import call_remotely
 
         return await call_remotely(attempt, function, arguments, where, is_agent)
+    log_capture.capture_into(attempt.write_log)
     if function.is_async:
         return await _await_watched(attempt, function.call(arguments, partial(runtime_of, attempt)), is_agent)
 

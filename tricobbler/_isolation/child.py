@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
 from pathlib import Path
+from time import perf_counter
 
 import anyio
 
@@ -39,6 +40,14 @@ class Child:
         self._sink_error: Exception | None = None
         self.ready, self.ended = anyio.Event(), anyio.Event()
         self.exit_code: int | None = None
+        self.ended_by_itself_at: float | None = None
+        """By `perf_counter`. It may be well before the news came."""
+        self._started_at = 0.0
+
+    def start(self, spec: frames.Spec) -> None:
+        """Tell the keeper what to run."""
+        self._started_at = perf_counter()
+        self.send(frames.SPEC, pickle.dumps(spec))
 
     def send(self, tag: int, *pieces: bytes) -> None:
         """Queue a frame. Queueing never waits, so no cancellation can cut a frame in two."""
@@ -104,7 +113,10 @@ class Child:
         elif tag == frames.STARTED:
             self._pid = int(payload)
         elif tag == frames.EXITED:
-            self.exit_code = int(payload)
+            code, seconds = payload.split()
+            self.exit_code = int(code)
+            if float(seconds) >= 0:
+                self.ended_by_itself_at = self._started_at + float(seconds)
         elif self._sink_error is None:
             try:
                 self._sinks[tag](self, payload)
@@ -162,7 +174,7 @@ async def start_child(
                 await child.ready.wait()
         if not child.ready.is_set():
             raise failure("crash", "Crash", f"no process could be started in {_BOOT_SECONDS:.0f}s", "transient")
-        child.send(frames.SPEC, pickle.dumps(spec))
+        child.start(spec)
         yield child
     finally:
         if child is not None:

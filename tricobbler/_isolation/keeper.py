@@ -66,7 +66,9 @@ class _Keeper:
         self._child = 0
         self._signalled: set[tuple[str, int]] = set()
         self._exit_code: int | None = None
-        self._grace = 0.0
+        self._grace = self._began = 0.0
+        self._ran_for = -1.0
+        """The seconds until the child ended by itself. Negative if it has not, or was ended."""
         self._kill_at = math.inf
         self._is_input_over = self._is_orphaned = self._is_forced = False
 
@@ -89,7 +91,7 @@ class _Keeper:
         if not self._is_orphaned:
             code = -signal.SIGKILL if self._exit_code is None else self._exit_code
             self._link.setblocking(True)
-            self._link.sendall(self._to_scheduler + frames.frame(frames.EXITED, b"%d" % code))
+            self._link.sendall(self._to_scheduler + frames.frame(frames.EXITED, b"%d %f" % (code, self._ran_for)))
 
     def _is_done(self) -> bool:
         if os.getppid() != self._server:
@@ -112,6 +114,8 @@ class _Keeper:
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 if ended[0] == self._child:
                     self._exit_code = os.waitstatus_to_exitcode(ended[1])
+                    if not self._is_forced:
+                        self._ran_for = time.monotonic() - self._began
         except ChildProcessError:
             return False
         return True
@@ -181,7 +185,7 @@ class _Keeper:
 
     def _start(self, spec: Spec) -> None:
         stdin, stdout, stderr = os.pipe(), os.pipe(), os.pipe()
-        self._grace = spec.grace
+        self._grace, self._began = spec.grace, time.monotonic()
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})  # Until the child has its own handler.
         if (child := os.fork()) == 0:
             self._link.detach()

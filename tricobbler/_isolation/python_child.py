@@ -3,6 +3,7 @@
 import faulthandler
 import inspect
 import itertools
+import logging
 import os
 import pickle
 import queue
@@ -16,8 +17,10 @@ import anyio
 import cloudpickle
 
 from tricobbler._base import failures
-from tricobbler._isolation import frames, own_modules
+from tricobbler._base.unpicklable import where_pickling_fails
+from tricobbler._isolation import frames, own_modules, trace_context
 from tricobbler._isolation.function import Function
+from tricobbler._runtime import log_capture
 from tricobbler._runtime.runtime import AgentRuntime, without_blocking
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
 from tricobbler._runtime.work import Outcome, Work
@@ -65,6 +68,7 @@ class _Pipe:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)  # Prints, from C code and subprocesses too, go to the log.
         self._sending = threading.Lock()
+        self._pid = os.getpid()
         self._tags = itertools.count(FIRST_REQUEST)
         self.job: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._waiting = {JOB: self.job}
@@ -77,6 +81,8 @@ class _Pipe:
                 self._waiting[tag].put(payload)
 
     def send(self, tag: int, payload: bytes) -> None:
+        if os.getpid() != self._pid:  # If the function forked, only the original speaks.
+            return
         with self._sending:
             self._outgoing.write(frames.header(tag, len(payload)))
             self._outgoing.write(payload)
@@ -96,7 +102,10 @@ class _Pipe:
         return cast(RunReader, _RemoteContext(self))
 
     def write_log(self, message: str, level: str) -> None:
-        self.send(LOG, pickle.dumps((message, level)))
+        if os.getpid() == self._pid:
+            self.send(LOG, pickle.dumps((message, level)))
+        else:  # Frames from two processes would mix, but their stderr goes to the log too.
+            print(f"{level} {message}", file=sys.stderr)
 
     def logs(self) -> list[str]:
         return list(self.ask("logs"))
@@ -128,16 +137,16 @@ class _Pipe:
 
 def main() -> int:
     """Run the one job that the scheduler sends, and report how it went."""
-    pipe, own_pid = _Pipe(), os.getpid()
+    pipe = _Pipe()
     sys.stdout = sys.stderr = open(2, "w", 1, "utf-8", "backslashreplace", closefd=False)  # noqa: SIM115
     faulthandler.enable()
     try:
         tag, payload = RESULT, _pack(_run(pipe))
     except BaseException as error:
         tag, payload = FAILURE, pickle.dumps(failures.describe(error))
+    trace_context.flush()
     sys.stdout.flush()
-    if os.getpid() == own_pid:  # If the function forked, only the original answers.
-        pipe.send(tag, payload)
+    pipe.send(tag, payload)
     return 0
 
 
@@ -148,12 +157,26 @@ def _run(pipe: _Pipe) -> Any:
     own_modules.install_finders(names, lambda name: pipe.ask("module", name))
     function: Function
     function, arguments, brief = pickle.loads(pipe.job.get())
+    _stand_in_for_script(function.callable)
+    trace_context.enter()
+    # The usual last resort writes to stderr, which would put each warning into the log a second time.
+    logging.lastResort = logging.NullHandler()
+    log_capture.capture_into(pipe.write_log)
     value = function.call(arguments, lambda: AgentRuntime(brief, pipe))
 
     async def finish() -> Any:
         return await value
 
     return anyio.run(finish) if inspect.isawaitable(value) else value
+
+
+def _stand_in_for_script(function: Any) -> None:
+    """A script's functions arrive by value. A process pool names them, so they must be found in `__main__`."""
+    while hasattr(function, "func") or hasattr(function, "__func__"):
+        function = getattr(function, "func", None) or function.__func__
+    namespace = getattr(function if inspect.isfunction(function) else type(function).__call__, "__globals__", {})
+    if namespace.get("__name__") == "__main__":
+        vars(sys.modules["__main__"]).update(namespace)
 
 
 def _pack(value: Any) -> bytes:
@@ -163,5 +186,5 @@ def _pack(value: Any) -> bytes:
         what = "cannot be loaded back from its pickle"
         pickle.loads(payload)  # If loading it is going to bring a process down, let it be this one.
     except BaseException as error:
-        raise failures.unstorable(what, error) from None
+        raise failures.unstorable(what + where_pickling_fails(value, cloudpickle.dump), error) from None
     return payload

@@ -15,7 +15,7 @@ from tricobbler._isolation import frames, python_child
 from tricobbler._isolation.child import Child, OutputLog, crash
 from tricobbler._isolation.function import Function
 from tricobbler._isolation.own_modules import OwnModules
-from tricobbler._isolation.processes import start_process
+from tricobbler._isolation.processes import start_process, wait_for_agent
 from tricobbler._manifest.policies import Isolation
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.link import LocalLink
@@ -41,7 +41,7 @@ async def call_remotely(
             _send(child, python_child.JOB, pickle.dumps((path, session.modules.names)))
             _send(child, python_child.JOB, job)
             del job, arguments
-            exit_code = await child.wait()
+            exit_code = await (wait_for_agent(attempt, child) if is_agent else child.wait())
     except BaseException:
         if session.answer is None or not is_agent:  # Otherwise the work was done in time, and only the exit was not.
             raise

@@ -15,7 +15,7 @@ from tricobbler._base.text import nearest, printable
 from tricobbler._manifest import rules, variables, yaml_reader, yaml_writer
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written, with_values
-from tricobbler._manifest.problems import Problems, Source
+from tricobbler._manifest.problems import Problems, Source, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
 
 _KEYS = ("master", "execution", "agents", "mcp_servers", "states")
@@ -38,6 +38,7 @@ class Manifest:
     _folder: Path = attrs.field(factory=Path.cwd, eq=False, alias="_folder")
     _source: Source | None = attrs.field(init=False, eq=False)
     _graph: Graph = attrs.field(init=False, eq=False)
+    _respelled: Mapping[Where, tuple[str, str]] = attrs.field(init=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         self._load({key: getattr(self, key) for key in _KEYS}, Problems(), None, self._folder)
@@ -77,8 +78,8 @@ class Manifest:
         for where, message in variables.malformed(execution.dask):
             problems.add(("execution", "dask", *where), message)
         problems.raise_any()
-        values = (master, execution, agents, servers, tuple(states.values()), folder, source, graph)
-        for name, value in zip((*_KEYS, "_folder", "_source", "_graph"), values):
+        values = (master, execution, agents, servers, tuple(states.values()), folder, source, graph, problems.respelled)
+        for name, value in zip((*_KEYS, "_folder", "_source", "_graph", "_respelled"), values):
             object.__setattr__(self, name, value)
         return self
 
@@ -115,6 +116,11 @@ def folder_of(manifest: Manifest) -> Path:
 def source_of(manifest: Manifest) -> Source | None:
     """The manifest's file, if it was read from one."""
     return manifest._source
+
+
+def respelled_in(manifest: Manifest) -> Mapping[Where, tuple[str, str]]:
+    """The free-form numbers that the file spells in another way than Python does, as typed and as spelt."""
+    return manifest._respelled
 
 
 def moved_to(manifest: Manifest, folder: Path) -> Manifest:

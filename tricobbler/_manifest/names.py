@@ -1,6 +1,6 @@
 """The names that a state's templates and arguments can use."""
 
-from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -65,6 +65,32 @@ def deciding_names(policy: StatePolicy) -> frozenset[str]:
     """The names in a state's `when`, `for_each` and question."""
     names = list_sources(policy) | templates.template((policy.wait or EMPTY).get("prompt", "")).names
     return names | templates.expression(policy.when).names if policy.when is not None else names
+
+
+def respellings(
+    respelled: Mapping[Where, tuple[str, str]],
+    states: Sequence[StatePolicy],
+    state: StatePolicy,
+    overrides: Container[str],
+    sent: Collection[str],
+) -> list[tuple[Where, str]]:
+    """A warning for each number that stands behind one of the names that are `sent`, and is among `respelled`."""
+    if not respelled:
+        return []
+    own: Where = ("states", next(index for index, each in enumerate(states) if each.name == state.name))
+    places: list[Where] = [(*own, "for_each")] if "item" in sent else []
+    for name in {*sent, *(list_sources(state) if "item" in sent else ())} - granted(state).keys():
+        if name in state.parameters.get("args", ()):
+            places.append((*own, "parameters", "args", name))
+        elif name in state.parameters:
+            places.append((*own, "parameters", name))
+        elif name not in overrides:
+            places.append(("master", "parameters", name))
+    return [
+        (where, f"YAML reads {written} as a number, so the command gets {read}; if it is text, put it in quotes")
+        for where, (written, read) in respelled.items()
+        if any(where[: len(place)] == place for place in places)
+    ]
 
 
 def agent_templates(definition: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:

@@ -86,6 +86,7 @@ class ExecutionPolicy(_Policy):
     max_tokens: int | None = None
     fsync: Literal["auto", "always"] = "auto"
     dask: Mapping[str, str] = EMPTY
+    env_file: str | None = None
 
 
 @attrs.frozen

@@ -30,6 +30,8 @@ class Problems:
     def __init__(self, source: Source | None = None, subject: str = "manifest") -> None:
         self._source, self._subject = source, subject
         self._found: list[tuple[Where, Position | None, str]] = []
+        self.respelled: dict[Where, tuple[str, str]] = {}
+        """The free-form numbers that were typed in another way than Python spells them: as typed, and as spelt."""
         self._flawed: set[Where] = set()
 
     def add(self, where: Where, message: str, at: Position | None = None) -> None:
@@ -53,17 +55,24 @@ class Problems:
 
     def raise_any(self, *closing: str) -> None:
         """Raise a ManifestError with everything noted so far, in the order of the file."""
-        if not self._found:
-            return
-        if self._source is None:
+        if self._found:
+            raise ManifestError([*self.lines(), *closing])
+
+    def lines(self) -> list[str]:
+        """Everything noted so far, each as `file:line:column: what; the fix`."""
+        if self._source is None or not self._found:
             lines = [f"{self._subject}{_spell(where)}: {message}" for where, _, message in self._found]
         else:
             root = yaml_reader.parse(self._source.text)[0] if any(not at for _, at, _ in self._found) else None
-            placed = sorted(
-                ((at or _locate(root, where), message) for where, at, message in self._found), key=lambda pair: pair[0]
-            )
+            placed = [(at or _locate(root, where), message) for where, at, message in self._found]
+            placed.sort(key=lambda pair: pair[0])
             lines = [f"{self._source.label}:{line}:{column}: {message}" for (line, column), message in placed]
-        raise ManifestError(printable(line).replace("\n", " ") for line in dict.fromkeys([*lines, *closing]))
+        return [printable(line).replace("\n", " ") for line in dict.fromkeys(lines)]
+
+    def note(self, where: Where, message: str) -> None:
+        """Like `add`, for a collection of warnings. Those past the limit are left out."""
+        if len(self._found) < _MOST_REPORTED:
+            self._found.append((where, None, message))
 
 
 def _spell(where: Where) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import listing, quote, suggest
-from tricobbler._manifest import names, templates, user_schema, variables
+from tricobbler._manifest import names, schema_mistakes, templates, variables
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import MasterPolicy, StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -131,7 +131,7 @@ class _Rules:
         if "return_type" in state.parameters:
             for key in state.parameters.keys() & {"properties", "required", "items", "additionalProperties"}:
                 yield ("parameters", key), f"{key!r} stands beside return_type; indent it into the schema"
-            yield from _under(("parameters", "return_type"), user_schema.mistakes(state.parameters["return_type"]))
+            yield from _under(("parameters", "return_type"), schema_mistakes.mistakes(state.parameters["return_type"]))
         if state.parameters or state.wait or state.when is not None or state.for_each is not None:
             yield from self._state_templates(index, state)
 
@@ -184,7 +184,7 @@ class _Rules:
         if "return_type" in state.parameters:
             yield ("parameters", "return_type"), "a wait state's answer is checked by wait.schema; move it there"
         if state.wait and "schema" in state.wait:
-            yield from _under(("wait", "schema"), user_schema.mistakes(state.wait["schema"]))
+            yield from _under(("wait", "schema"), schema_mistakes.mistakes(state.wait["schema"]))
 
     def _known_names(self, index: int, state: StatePolicy) -> list[str] | None:
         needed = [

@@ -1,20 +1,27 @@
 """The Jinja environment: sandboxed, strict about names, and bounded in what it builds."""
 
+import datetime
+import enum
 import functools
 import inspect
+import json
 import re
 from collections.abc import Callable, ItemsView, Iterator, KeysView, Mapping, Sized, ValuesView
 from typing import Any
 
 import jinja2
+import jinja2.compiler
+import jinja2.filters
 from jinja2 import meta, nodes
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from tricobbler._base import limits
-from tricobbler._base.plain import as_text
+from tricobbler._base.conversion import as_data, as_text, shown_text
 from tricobbler._manifest.template_errors import too_large
 
 _PADDERS = ("center", "ljust", "rjust", "zfill", "expandtabs", "indent", "batch", "slice", "format")
+_TEXT_FILTERS = ("string", "upper", "lower", "title", "capitalize", "trim", "truncate", "replace", "e", "escape")
+_SPELT_BY_PYTHON = (str, int, float, datetime.date, datetime.time, datetime.timedelta, enum.Enum)
 _LONGEST_INTEGER_BITS = 100_000
 
 
@@ -35,8 +42,22 @@ def _bounded(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+class _Compiler(jinja2.compiler.CodeGenerator):
+    def visit_Concat(self, node: nodes.Concat, frame: jinja2.compiler.Frame) -> None:
+        self.write("environment.concatenate(")
+        for operand in node.nodes:
+            self.visit(operand, frame)
+            self.write(", ")
+        self.write(")")
+
+
 class _Environment(ImmutableSandboxedEnvironment):
+    code_generator_class = _Compiler
     intercepted_binops = frozenset({"*", "**", "%"})
+
+    def concatenate(self, *operands: Any) -> str:
+        """The `~` operator."""
+        return "".join(map(_as_string, operands))
 
     def getattr(self, obj: Any, attribute: str) -> Any:
         # `plan.items` should be the result's "items", not the dict method.
@@ -57,7 +78,7 @@ class _Environment(ImmutableSandboxedEnvironment):
                 raise too_large()
         for sequence, times in ((left, right), (right, left)) if operator == "*" else ():
             if isinstance(sequence, Sized) and isinstance(times, int):
-                size = len(as_text(sequence, limits.RENDERED_CHARACTERS))
+                size = len(shown_text(sequence, limits.RENDERED_CHARACTERS))
                 if size * times > limits.RENDERED_CHARACTERS:
                     raise too_large()
         return super().call_binop(context, operator, left, right)
@@ -78,8 +99,46 @@ def _resolved(value: Any) -> Any:
 
 
 def _finalize(value: Any) -> Any:
+    """What `{{ }}` puts into a text. Lists, mappings and tables are JSON, and nothing is ever a `repr`."""
     value = _resolved(value)
-    return as_text(value, limits.RENDERED_CHARACTERS + 1) if isinstance(value, dict | list | tuple) else value
+    if value is None or isinstance(value, _SPELT_BY_PYTHON):
+        return value
+    return as_text(value, limits.RENDERED_CHARACTERS + 1)
+
+
+def _as_string(value: Any) -> str:
+    """What `~` and the filters for text take a value to be. Built-in data has Python's spelling, as in Jinja."""
+    return str(value if isinstance(value, str) or _is_built_in(value) else _finalize(value))
+
+
+def _is_built_in(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_built_in, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_built_in, value))
+    return value is None or type(value) in (str, int, float, bool)
+
+
+def _taking_text(function: Callable[..., Any]) -> Callable[..., Any]:
+    place = 1 if hasattr(function, "jinja_pass_arg") else 0  # Such a filter gets its context first.
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        value = arguments[place]
+        text = value if isinstance(value, str) else _as_string(value)
+        return function(*arguments[:place], text, *arguments[place + 1 :], **keywords)
+
+    return call
+
+
+def _join(values: Any, separator: str = "", attribute: Any = None) -> str:
+    if attribute is not None:
+        values = map(jinja2.filters.make_attrgetter(_environment(), attribute), values)
+    return str(separator).join(map(_as_string, values))
+
+
+def _to_json(value: Any, **options: Any) -> str:
+    return json.dumps(value, default=as_data, **options)
 
 
 @functools.cache
@@ -96,6 +155,10 @@ def _environment() -> _Environment:
         del environment.globals[name]
     for name in set(_PADDERS) & set(environment.filters):
         environment.filters[name] = _bounded(environment.filters[name])
+    for name in _TEXT_FILTERS:
+        environment.filters[name] = _taking_text(environment.filters[name])
+    environment.filters["join"] = _join
+    environment.policies["json.dumps_function"] = _to_json
     return environment
 
 

@@ -235,7 +235,10 @@ class _Walk:
 
     def _free(self, node: Any, where: Where) -> Any:
         if type(node) is Scalar:
-            return resolve(node.value) if is_bare(node) else node.value
+            value = resolve(node.value) if is_bare(node) else node.value
+            if type(value) in (int, float) and str(value) != node.value:
+                self._problems.respelled[where] = node.value, str(value)
+            return value
         self._budget -= 1
         if self._budget < 0 or len(where) > limits.NESTING:
             self._problems.add(

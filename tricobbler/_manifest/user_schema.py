@@ -1,33 +1,24 @@
-"""The JSON Schemas that users and MCP servers supply. None of them may fetch a `$ref`."""
+"""Checking a value against a JSON Schema that a user or an MCP server supplies. No `$ref` is ever fetched."""
 
+import math
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from fractions import Fraction
+from functools import cache, lru_cache
 from typing import Any
 
 import attrs
 
-from tricobbler._base.plain import as_text, thaw
-from tricobbler._base.text import listing, nearest, one_line, quote, shorten, suggest
-from tricobbler._manifest.problems import Where
+from tricobbler._base.conversion import NotData, as_data, as_text
+from tricobbler._base.plain import FrozenDict
+from tricobbler._base.text import listing, shorten
+from tricobbler._manifest.patterns import for_python
 
-_TYPES = ("object", "array", "string", "number", "integer", "boolean", "null")
-_TYPE_SLIPS = {
-    "dict": "object",
-    "list": "array",
-    "str": "string",
-    "text": "string",
-    "int": "integer",
-    "float": "number",
-}
-_ANNOTATIONS = {
-    *("$schema", "$id", "$anchor", "$dynamicAnchor", "$defs", "$comment", "definitions", "title", "description"),
-    *("default", "examples", "deprecated", "readOnly", "writeOnly", "then", "else", "minContains", "maxContains"),
-    *("contentEncoding", "contentMediaType", "contentSchema"),
-}
-_ONE_SCHEMA = {"items", "additionalProperties", "unevaluatedItems", "unevaluatedProperties", "contains"}
-_ONE_SCHEMA |= {"propertyNames", "not", "if", "then", "else"}
-_SCHEMA_LISTS = {"allOf", "anyOf", "oneOf", "prefixItems"}
-_SCHEMA_MAPS = {"properties", "patternProperties", "dependentSchemas", "$defs", "definitions"}
+ONE_SCHEMA = frozenset(
+    {"items", "additionalItems", "additionalProperties", "unevaluatedItems", "unevaluatedProperties", "contains"}
+    | {"propertyNames", "not", "if", "then", "else", "contentSchema"}
+)
+SCHEMA_LISTS = frozenset({"allOf", "anyOf", "oneOf", "prefixItems", "items"})
+SCHEMA_MAPS = frozenset({"properties", "patternProperties", "dependentSchemas", "$defs", "definitions"})
 
 
 @attrs.frozen
@@ -38,12 +29,71 @@ class Mismatch:
     discreet: str
 
 
+def validator_of(schema: Mapping[str, Any]) -> Any:
+    """A jsonschema validator, for the dialect that the schema names or else 2020-12."""
+    return _cached_validator(schema) if isinstance(schema, FrozenDict) else _validator(schema)
+
+
+@lru_cache(maxsize=256)
+def _cached_validator(schema: FrozenDict) -> Any:
+    return _validator(schema)
+
+
 def _validator(schema: Mapping[str, Any]) -> Any:
     import jsonschema
     import referencing
 
     dialect = jsonschema.validators.validator_for(schema, jsonschema.Draft202012Validator)
-    return dialect(schema, registry=referencing.Registry())
+    return _with_exact_multiples(dialect)(_for_python(schema, schema.get("$schema")), registry=referencing.Registry())
+
+
+@cache
+def _with_exact_multiples(dialect: Any) -> Any:
+    import jsonschema
+
+    def multiple_of(validator: Any, step: Any, value: Any, _schema: Any) -> Iterator[Exception]:
+        # As decimals, since in binary 19.99 is no multiple of 0.01.
+        if not validator.is_type(value, "number"):
+            return
+        is_finite = not isinstance(value, float) or math.isfinite(value)
+        if not is_finite or Fraction(str(value)) % Fraction(str(step)):
+            yield jsonschema.ValidationError(f"{value!r} is not a multiple of {step}")
+
+    return jsonschema.validators.extend(dialect, {"multipleOf": multiple_of})  # type: ignore[no-untyped-call]
+
+
+def _for_python(schema: Any, dialect: Any) -> Any:
+    """A plain copy with its patterns translated. Naming the dialect again would switch to jsonschema's own."""
+    if not isinstance(schema, Mapping):
+        return schema
+    copy = {}
+    for key, value in schema.items():
+        if key == "pattern" and isinstance(value, str):
+            value = for_python(value)
+        elif key in SCHEMA_LISTS and isinstance(value, list):
+            value = [_for_python(inner, dialect) for inner in value]
+        elif key in SCHEMA_MAPS and isinstance(value, Mapping):
+            names = map(for_python, value) if key == "patternProperties" else value
+            value = dict(zip(names, (_for_python(inner, dialect) for inner in value.values())))
+        elif key in ONE_SCHEMA:
+            value = _for_python(value, dialect)
+        if key != "$schema" or value != dialect:
+            copy[key] = value
+    return copy
+
+
+def result_mismatch(schema: Mapping[str, Any], result: Any) -> Mismatch | None:
+    """Like `mismatch`, for any Python value. It fits if it does as it is, or as the data that it stands for."""
+    problem = mismatch(schema, result)
+    if problem is None:
+        return None
+    try:
+        aliased, plain = as_data(result, by_alias=True), as_data(result)
+    except NotData:
+        return problem
+    if plain != aliased and mismatch(schema, plain) is None:
+        return None
+    return mismatch(schema, aliased)
 
 
 def mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
@@ -51,7 +101,7 @@ def mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
     from jsonschema.exceptions import best_match
 
     try:
-        error = best_match(_validator(schema).iter_errors(value))
+        error = best_match(validator_of(schema).iter_errors(value))
     except Exception as failure:  # A reference that leads nowhere or in a circle, or keys that are not text.
         cause = f"it cannot be checked against the schema ({type(failure).__name__}); check each $ref and key"
         return Mismatch(cause, cause)
@@ -62,71 +112,12 @@ def mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
         f"[{step}]" if isinstance(step, int) else f".{step if step in declared else '*'}"
         for step in error.absolute_path
     )
+    wanted = getattr(error.validator_value, "written", error.validator_value)
     if error.validator == "required":
-        rule = f"lacks {listing(key for key in error.validator_value if key not in error.instance)}"
+        rule = f"lacks {listing(key for key in wanted if key not in error.instance)}"
     elif error.validator == "type":
-        rule = f"should be of type {as_text(error.validator_value)}, not {type(error.instance).__name__}"
+        rule = f"should be of type {as_text(wanted)}, not {type(error.instance).__name__}"
     else:
-        rule = f"breaks the rule {error.validator}: {shorten(as_text(error.validator_value), 200)}"
+        rule = f"breaks the rule {error.validator}: {as_text(wanted, 200)}"
     detail = error.message if len(error.message) <= 400 else f"it {rule}"
     return Mismatch(f"at {shorten(error.json_path, 200)}: {detail}", f"{path} {rule}")
-
-
-@lru_cache(maxsize=256)
-def mistakes(schema: Any) -> tuple[tuple[Where, str], ...]:
-    """Where in a manifest's (frozen) schema each mistake is, and `what; the fix`."""
-    import jsonschema
-
-    found = list(_keyword_mistakes(schema, schema, (), {*jsonschema.Draft202012Validator.VALIDATORS, *_ANNOTATIONS}))
-    if not found:
-        try:
-            type(_validator(schema)).check_schema(thaw(schema))
-        except jsonschema.SchemaError as error:
-            found.append(
-                (tuple(error.absolute_path), f"bad JSON Schema ({one_line(error.message)}); mend this keyword")
-            )
-        except Exception as error:
-            found.append(((), f"bad JSON Schema ({type(error).__name__}); check $schema and the patterns"))
-    return tuple(found)
-
-
-def _keyword_mistakes(schema: Any, root: Any, where: Where, keywords: set[str]) -> Iterator[tuple[Where, str]]:
-    # jsonschema's own check passes misspelt keywords and dangling references.
-    if schema in _TYPES:
-        yield where, f"{schema!r} is a type, not a schema; write {{type: {schema}}}"
-    for key, value in schema.items() if isinstance(schema, dict) else ():
-        here = (*where, key)
-        if key in _ONE_SCHEMA:
-            yield from _keyword_mistakes(value, root, here, keywords)
-        elif (key in _SCHEMA_LISTS and isinstance(value, list)) or (key in _SCHEMA_MAPS and isinstance(value, dict)):
-            for step, inner in value.items() if isinstance(value, dict) else enumerate(value):
-                yield from _keyword_mistakes(inner, root, (*here, step), keywords)
-        elif key == "type":
-            for name in value if isinstance(value, list) else [value]:
-                if name not in _TYPES:
-                    fix = 'put "null" in quotes' if name is None else suggest(_TYPE_SLIPS.get(name, str(name)), _TYPES)
-                    yield here, f"{quote(name)} is not a JSON Schema type; {fix}"
-        elif key in ("$ref", "$dynamicRef"):
-            if complaint := _reference_mistake(value, root, schema):
-                yield here, complaint
-        elif key not in keywords and not key.startswith("x-") and "$schema" not in root:
-            guess = nearest(key, keywords, 0.75)
-            fix = f"did you mean {guess!r}?" if guess else "put fields under 'properties', and start notes with x-"
-            yield here, f"{quote(key)} is not a JSON Schema keyword; {fix}"
-
-
-def _reference_mistake(reference: Any, root: Any, holder: Any) -> str | None:
-    import referencing.jsonschema
-
-    if not isinstance(reference, str) or not reference.startswith("#"):
-        return f"$ref {quote(reference)} points outside the schema, and nothing is fetched; copy it under $defs"
-    try:
-        resolver = referencing.Registry().resolver_with_root(referencing.jsonschema.DRAFT202012.create_resource(root))
-        target, passed = resolver.lookup(reference).contents, [holder]
-        while isinstance(target, dict) and "$ref" in target and not any(target is each for each in passed):
-            passed.append(target)
-            target = resolver.lookup(target["$ref"]).contents
-    except Exception:
-        return f"$ref {quote(reference)} leads nowhere; define it under $defs"
-    is_circle = any(target is each for each in passed)
-    return f"$ref {quote(reference)} refers to itself; point it at a definition" if is_circle else None

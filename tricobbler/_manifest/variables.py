@@ -3,15 +3,15 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from tricobbler._base.secrets import Secrets, looks_secret
+from tricobbler._base.secrets import Secrets, looks_random, looks_secret
+from tricobbler._manifest import env_files
 from tricobbler._manifest.problems import Where
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_][A-Za-z0-9_]*)(?::-([^{}]*))?\})?")
-_IN_URL = re.compile(r"://[^/:@]*:([^/@]+)@|[?&][^=&]*(?:key|token|secret)=([^&]+)", re.IGNORECASE)
-_RANDOM_LOOKING = re.compile(r"sk-\S+|(?=.*\d)(?=.*[A-Za-z])[\w+=-]{16,}")
 _TEXT_KEYS = ("model", "base_url", "url", "address")
 _MAPPING_KEYS = ("headers", "env")
 
@@ -42,13 +42,14 @@ def malformed(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
             yield where, "malformed ${...}; write ${VAR} or ${VAR:-default}, or $${ for the characters themselves"
 
 
-def unusable(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
+def unusable(settings: Mapping[str, Any], folder: Path) -> Iterator[tuple[Where, str]]:
     """A mistake for each variable that is not set, and for each value that cannot be sent where it goes."""
     for where, text in _texts(settings):
         names = [found[1] for found in _REFERENCE.finditer(text) if found[1] and found[2] is None]
         unset = [name for name in names if name not in os.environ]
         for name in unset:
-            yield where, f"the environment variable {name} is not set; set it, or write ${{{name}:-default}}"
+            fix = way_to_set(name, folder, f"set it, or write ${{{name}:-default}}")
+            yield where, f"the environment variable {name} is not set; {fix}"
         value = expand(text)
         if unset:
             continue
@@ -65,6 +66,15 @@ def unusable(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
             )
         elif where[0] == "model" and not value:
             yield where, "the model's name is empty; set the variable that it names"
+
+
+def way_to_set(name: str, folder: Path, otherwise: str) -> str:
+    """The fix for a variable that is not set. `folder` is the manifest's."""
+    holder = env_files.holder_of(name, dict.fromkeys([folder, Path.cwd()]))
+    if holder is None:
+        return otherwise
+    flag, key = os.path.relpath(holder), os.path.relpath(holder, folder)
+    return f"{flag} has it, so pass --env-file {flag}, or write execution: {{env_file: {key}}}"
 
 
 def _is_http(url: str) -> bool:
@@ -85,10 +95,9 @@ def declare_secrets(settings: Mapping[str, Any], secrets: Secrets) -> None:
     for where, text in _texts(settings):
         for found in _REFERENCE.finditer(text) if where[0] in _MAPPING_KEYS else ():
             value = os.environ.get(found[1] or "", "")
-            if where[0] == "headers" or looks_secret(str(where[1])) or _RANDOM_LOOKING.fullmatch(value):
+            if where[0] == "headers" or looks_secret(str(where[1])) or looks_random(value):
                 secrets.add(value)
         if where[0] in _MAPPING_KEYS and looks_secret(str(where[1])):
             secrets.add(re.sub(r"^(Bearer|Basic) ", "", expand(text)))
-        for found in _IN_URL.finditer(expand(text)):
-            secrets.add(found[1] or found[2])
+        secrets.add_urls(expand(text))
     secrets.add(os.environ.get(settings.get("api_key_env", ""), ""))

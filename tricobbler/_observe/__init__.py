@@ -18,8 +18,13 @@ def trace(scheduler: Scheduler, tracer_provider: Any = None) -> None:
 
     `tracer_provider` defaults to the global one. This needs the extra `tricobbler[otel]`.
     """
+    add_tracing(scheduler, tracer_provider, sets_up_export=False)
+
+
+def add_tracing(scheduler: Scheduler, tracer_provider: Any, sets_up_export: bool) -> None:
+    """`trace`. With `sets_up_export`, a process that has no provider gets one from the `OTEL_*` variables."""
     try:
         from tricobbler._observe.tracing import Tracing
     except ImportError:
         raise UsageError("tracing needs OpenTelemetry; install the extra tricobbler[otel]") from None
-    scheduler.on("*", Tracing(tracer_provider))
+    scheduler.on("*", Tracing(tracer_provider, sets_up_export))

@@ -2,7 +2,6 @@
 
 import heapq
 import logging
-import re
 import sys
 import textwrap
 import threading
@@ -10,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from itertools import islice
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import attrs
 from rich.cells import cell_len, set_cell_size
@@ -19,6 +18,7 @@ from rich.live import Live
 from rich.text import Text
 
 from tricobbler._base.text import count, one_line, span
+from tricobbler._observe.display_stream import DisplayStream
 from tricobbler._observe.terminal import badge, line, make_console, write
 from tricobbler._scheduler.events import Event
 
@@ -26,7 +26,6 @@ _MOST_ROWS = 10
 _MOST_STATES_LISTED = 60
 """On a terminal, a larger run lists only what went wrong."""
 _BAR_CELLS = 20
-_MOST_ALIKE = 3
 
 
 @attrs.define
@@ -41,6 +40,27 @@ class _Row:
     done: int = 0
     took: float | None = None
     failed: set[int] = attrs.Factory(set)
+
+    def attempt_started(self, details: Mapping[str, Any]) -> None:
+        self.running += 1
+        if details["item"] is not None:
+            if not self.items:
+                self.done = details["items_reused"]
+            self.items = details["items"]
+            self.failed.discard(details["item"])
+        elif details["role"] != "gather":
+            self.since, self.attempt = time.monotonic(), details["attempt"]
+
+    def attempt_finished(self, details: Mapping[str, Any]) -> None:
+        if details["role"] == "worker":
+            self.workers -= 1
+        else:
+            self.running -= 1
+        self.took = details["duration"] if details["role"] == "agent" else None
+        if details["item"] is not None and details["error"]:
+            self.failed.add(details["item"])
+        elif details["item"] is not None and details["status"] == "succeeded":
+            self.done += 1
 
 
 class Progress(logging.Handler):
@@ -59,6 +79,7 @@ class Progress(logging.Handler):
             logging.getLogger("tricobbler").removeHandler(self)
             if self._live:
                 self._live.stop()
+            self._stream.finish()
         else:
             with self._changing:
                 news = self._take(event)
@@ -69,11 +90,7 @@ class Progress(logging.Handler):
         if getattr(record, "run_id", None) != self._run_id or getattr(record, "is_in_event", False):
             return
         text = one_line(record.getMessage(), 1000)
-        if self._live:  # Many items that fail alike would push everything else off the screen.
-            self._warnings[kind := re.sub(r"\d+", "", text)] += 1
-            if self._warnings[kind] > _MOST_ALIKE:
-                return
-            text += " (run.log has any more like this)" * (self._warnings[kind] == _MOST_ALIKE)
+        if self._live:
             text = "\n".join(textwrap.wrap(text, max(self._console.width - 11, 20))).replace("\n", "\n" + " " * 10)
         self._print(line(("warning".ljust(10), "yellow"), text))
 
@@ -82,13 +99,13 @@ class Progress(logging.Handler):
 
     def _begin(self, event: Event) -> None:
         details = event.details
-        self._console = console = make_console(self._file or sys.stderr)
+        self._stream = DisplayStream(self._file or sys.stderr)
+        self._console = console = make_console(cast(TextIO, self._stream))
         self._workflow, self._run_id, self._stage = details["workflow"], details["run_id"], ""
         self._began, self._tokens = time.monotonic(), 0
         self._statuses: dict[str, str] = dict(details["states"])
         self._counts = Counter(self._statuses.values())
         self._rows: dict[str, _Row] = {}
-        self._warnings: Counter[str] = Counter()
         self._live = None
         kept = f", {self._counts['succeeded']:,} already done" if details["resumed"] else ""
         verb = "Resuming " if details["resumed"] else "Running "
@@ -99,7 +116,7 @@ class Progress(logging.Handler):
         logging.getLogger("tricobbler").addHandler(self)
         if console.is_terminal and not console.is_dumb_terminal:
             # Agents' prints pass through the display only if they were going to the terminal anyway.
-            redirects: dict[str, Any] = {"redirect_stdout": sys.stdout.isatty(), "redirect_stderr": sys.stderr.isatty()}
+            redirects: dict[str, Any] = {f"redirect_{name}": _is_terminal(name) for name in ("stdout", "stderr")}
             self._live = Live(
                 console=console, get_renderable=self._render, refresh_per_second=8, transient=True, **redirects
             )
@@ -124,34 +141,24 @@ class Progress(logging.Handler):
         if event.type == "model.finished":
             self._tokens += details.get("prompt_tokens", 0) + details.get("completion_tokens", 0)
         elif event.type == "attempt.started":
-            self._stage = details["stage"]
-            if details["role"] != "worker":
-                is_again = details["role"] == "agent" and (state in self._rows or self._statuses[state] == "succeeded")
-                self._mark(state, "running")
-                row = self._rows.setdefault(state, _Row(time.monotonic()))
-                row.running += 1
-                if details["item"] is not None:
-                    row.done = row.done if row.items else details["items_reused"]
-                    row.items = details["items"]
-                    row.failed.discard(details["item"])
-                elif details["role"] != "gather":
-                    row.since, row.attempt = time.monotonic(), details["attempt"]
-                if is_again:
-                    return line(("again".ljust(10), "cyan"), state, (f"  attempt {row.attempt}", "dim"))
-            elif state in self._rows:
-                self._rows[state].workers += 1
+            return self._attempt_started(state, details)
         elif event.type == "attempt.finished" and state in self._rows:
-            row = self._rows[state]
-            row.workers -= details["role"] == "worker"
-            row.running -= details["role"] != "worker"
-            row.took = details["duration"] if details["role"] == "agent" else None
-            if details["item"] is not None and details["error"]:
-                row.failed.add(details["item"])
-            elif details["item"] is not None:
-                row.done += details["status"] == "succeeded"
+            self._rows[state].attempt_finished(details)
         elif event.type == "state.settled":
             return self._settled(state, event)
         return None
+
+    def _attempt_started(self, state: str, details: Mapping[str, Any]) -> Text | None:
+        self._stage = details["stage"]
+        if details["role"] == "worker":
+            if state in self._rows:
+                self._rows[state].workers += 1
+            return None
+        is_again = details["role"] == "agent" and (state in self._rows or self._statuses[state] == "succeeded")
+        self._mark(state, "running")
+        row = self._rows.setdefault(state, _Row(time.monotonic()))
+        row.attempt_started(details)
+        return line(("again".ljust(10), "cyan"), state, (f"  attempt {row.attempt}", "dim")) if is_again else None
 
     def _settled(self, state: str, event: Event) -> Text | None:
         status, row = event.details["status"], self._rows.pop(state, None)
@@ -167,10 +174,11 @@ class Progress(logging.Handler):
         now, room = time.monotonic(), max(min(_MOST_ROWS, self._console.height - 4), 1)
         with self._changing:
             settled = sum(self._counts[status] for status in ("succeeded", "failed", "skipped", "cancelled"))
-            facts = [f"stage {self._stage}"] * bool(self._stage) + [f"{settled:,}/{len(self._statuses):,} states"]
-            facts += [f"{self._tokens:,} tokens"] * bool(self._tokens) + [
-                span(int(now - self._began) or now - self._began)
-            ]
+            facts = [f"stage {self._stage}"] if self._stage else []
+            facts.append(f"{settled:,}/{len(self._statuses):,} states")
+            if self._tokens:
+                facts.append(f"{self._tokens:,} tokens")
+            facts.append(span(int(now - self._began) or now - self._began))
             failed = f"  {self._counts['failed']:,} failed" if self._counts["failed"] else ""
             shown = heapq.nsmallest(room, self._rows.items(), key=lambda pair: pair[1].items is None)
             width = min(max((cell_len(name) for name, _ in shown), default=0), 24)
@@ -201,6 +209,11 @@ class Progress(logging.Handler):
         else:
             text += line((f"  attempt {row.attempt}" + ("" if row.running else " failed, to be tried again"), "dim"))
         return text + line((f"  {count(row.workers, 'worker')}" if row.workers else "", "dim"))
+
+
+def _is_terminal(stream: str) -> bool:
+    file = getattr(sys, stream)
+    return file is not None and not file.closed and file.isatty()
 
 
 def _fit(text: str, width: int) -> str:

@@ -1,7 +1,6 @@
 """What the progress display and the command line share: a console that treats all text as text."""
 
 import os
-from contextlib import suppress
 from typing import TextIO
 
 from rich.console import Console
@@ -18,31 +17,19 @@ STYLES = {
 }
 
 
-class _Console(Console):
-    def on_broken_pipe(self) -> None:
-        # A reader that has left is no reason to end a run, nor for Python to complain as it exits.
-        self.quiet = True
-        with suppress(OSError, ValueError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
-
-
 def make_console(file: TextIO) -> Console:
     """A console with no markup, emoji codes or highlighting. Long lines are left for the terminal to wrap."""
     colours = None if os.environ.get("NO_COLOR") else "auto"
-    return _Console(file=file, markup=False, emoji=False, highlight=False, soft_wrap=True, color_system=colours)  # type: ignore[arg-type]
+    return Console(file=file, markup=False, emoji=False, highlight=False, soft_wrap=True, color_system=colours)  # type: ignore[arg-type]
 
 
 def write(console: Console, text: Text | str) -> None:
     """Print a line. Where there are no colours to add, rich is left out: it takes longer than running a state does."""
     if console.is_terminal:
         console.print(text)
-    elif not console.quiet:
-        try:
-            print(text if isinstance(text, str) else text.plain, file=console.file, flush=True)
-        except OSError as error:
-            console.on_broken_pipe()
-            if not isinstance(error, BrokenPipeError):
-                raise
+    else:
+        console.file.write(f"{text if isinstance(text, str) else text.plain}\n")
+        console.file.flush()
 
 
 def line(*parts: str | tuple[str, str]) -> Text:

@@ -7,7 +7,7 @@ import json
 import time
 from typing import Any
 
-from tricobbler._base.plain import as_json_data
+from tricobbler._base.conversion import shown_data
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import printable
@@ -58,7 +58,7 @@ class _Snapshot:
             "workflow": printable(history.workflow),
             "version": printable(owner.version if owner else ""),
             "isFromPython": owner is not None and not owner.manifest,
-            "parameters": self._json(Secrets().mask_named(history.parameters)),
+            "parameters": self._json(Secrets().mask_parameters(history.parameters)),
             "status": self._status,
             "reason": self._clean(history.reason or ""),
             "isJournalDamaged": self._is_journal_damaged(),
@@ -166,4 +166,4 @@ class _Snapshot:
         return self._error_places[error]
 
     def _json(self, value: Any) -> Excerpt:
-        return self._contents.excerpt(json.dumps(as_json_data(value), ensure_ascii=False), LONGEST) if value else ""
+        return self._contents.excerpt(json.dumps(shown_data(value), ensure_ascii=False), LONGEST) if value else ""

@@ -1,5 +1,6 @@
 """`Attempt`: runs one agent call under its deadline, and puts on record what it does."""
 
+import re
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,6 +15,7 @@ from tricobbler._base.plain import digest, thaw
 from tricobbler._base.records import AttemptRecord, AttemptStatus
 from tricobbler._base.text import quote, span
 from tricobbler._base.values import ErrorInfo, Feedback
+from tricobbler._code import places
 from tricobbler._manifest import names
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.deadline import Deadline
@@ -142,7 +144,7 @@ class Attempt:
             return Ending("failed", error=self._cut_off) if self._cut_off else Ending("cancelled")
         if deadline.is_overrun or (ending.error is not None and deadline.has_stopped_it):
             message = f"no result within {span(deadline.limit or 0)}{self.overrun_advice}"
-            trace = ending.error.traceback if ending.error else ""
+            trace = ending.error.traceback if ending.error and _shows_own_code(ending.error.traceback) else ""
             return Ending("failed", error=ErrorInfo("timeout", "Timeout", message, trace, "transient"))
         if ending.error is not None and self.services.log.store_failure:  # The store has failed, and not the agent.
             return Ending("cancelled")
@@ -258,6 +260,13 @@ class Attempt:
         """Put on record that this attempt takes up that one's conversation, and so all that it holds."""
         self.append(lines.ContinuesLine(id=self.record.execution_id, earlier=earlier.execution_id))
         self.write_log(f"continuing the conversation of {earlier.execution_id}")
+
+
+def _shows_own_code(traceback: str) -> bool:
+    """Whether a traceback has a frame of the user's. Where a command or a request was awaited tells nothing."""
+    return any(
+        not places.is_installed(path) for path in re.findall(r'^[ |]+File "(.*)", line \d+', traceback, re.MULTILINE)
+    )
 
 
 def _ending_for(raised: BaseException) -> Ending:

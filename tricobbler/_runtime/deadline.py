@@ -72,10 +72,9 @@ class Deadline:
                 if self.limit is not None and not self.has_fired and self._stopped_at == math.inf:
                     self._set_timer(self.limit - self.elapsed)
 
-    def stop(self) -> None:
-        """The agent has returned. A thread says so itself, so that a busy loop does not make it late."""
-        if self._stopped_at == math.inf:
-            self._stopped_at = perf_counter()
+    def stop(self, at: float | None = None) -> None:
+        """The agent has returned, now or `at` that time. A thread says so itself, or a busy loop would make it late."""
+        self._stopped_at = min(self._stopped_at, perf_counter() if at is None else at)
 
     def close(self) -> None:
         """The attempt is over."""

@@ -45,6 +45,14 @@ class Resources:
         """Start a task in the run's own context. Its starter's may hold what another agent has set."""
         self._tasks.create_task(function(*arguments), name="tricobbler", context=self._context)
 
+    def start_announced(
+        self, announce: Callable[[], None], function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any
+    ) -> None:
+        """Like `start_task`. `announce` is called first, and the task inherits what it sets, such as a current span."""
+        context = self._context.copy()
+        context.run(announce)
+        self._tasks.create_task(function(*arguments), name="tricobbler", context=context)
+
     def value(self, key: Hashable, make: Callable[[], T]) -> T:
         """A value that is made on first need, and needs no closing."""
         if key not in self._values:

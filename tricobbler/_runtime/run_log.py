@@ -1,8 +1,13 @@
 """What a run says about itself, and what becomes of it when its folder cannot be written."""
 
 import logging
+import re
+import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any, TypeVar
+
+import attrs
 
 from tricobbler._base.errors import StoreError
 from tricobbler._base.text import printable
@@ -10,6 +15,16 @@ from tricobbler._store.owner import Owner
 
 T = TypeVar("T")
 logger = logging.getLogger("tricobbler")
+_NUMBER = re.compile(r"(?<!HTTP )(?<!status )(?<!\d)\d+")
+_MOST_ALIKE = 3
+
+
+@attrs.define
+class _Alike:
+    """Warnings that differ only in their numbers."""
+
+    first: str
+    count: int = 0
 
 
 class RunLog:
@@ -19,6 +34,8 @@ class RunLog:
         self.store_failure: StoreError | None = None
         self._owner = owner
         self._stop = stop
+        self._lock = threading.Lock()
+        self._alike: dict[str, _Alike] = {}
         self._warned: set[Hashable] = set()
 
     def guarded(self, write: Callable[..., T], *arguments: Any) -> T:
@@ -42,11 +59,31 @@ class RunLog:
         except StoreError as error:
             self.fail(error)
 
-    def warn(self, message: str, is_in_event: bool = False) -> None:
-        """Write to the run's log, and to the `tricobbler` logger. A display passes over what an event tells it too."""
-        about = {"run_id": self._owner.path.name, "is_in_event": is_in_event}
-        logger.warning("%s", printable(self._owner.secrets.mask(message)), extra=about)
+    def warn_of_setup(self, message: str, is_in_event: bool = False) -> None:
+        """Warn of something that no summary will show. A display passes over what an event tells it too."""
         self.note(message, "WARNING")
+        self._tell_logger(message, is_about_setup=True, is_in_event=is_in_event)
+
+    def warn(self, message: str) -> None:
+        """Write to the run's log, and to the `tricobbler` logger."""
+        self.note(message, "WARNING")
+        with self._lock:
+            alike = self._alike.setdefault(_NUMBER.sub("", message), _Alike(message))
+            alike.count += 1
+            is_shown = alike.count <= _MOST_ALIKE
+        if is_shown:
+            self._tell_logger(message)
+
+    def sum_up_warnings(self) -> None:
+        """Say how many warnings were held back. Hundreds of items that fail alike would bury everything else."""
+        for alike in list(self._alike.values()):
+            if alike.count > _MOST_ALIKE:
+                self._tell_logger(f"{alike.count:,} warnings in all, each in run.log, like: {alike.first}")
+
+    def _tell_logger(self, message: str, **marks: bool) -> None:
+        about = {"run_id": self._owner.path.name, **marks}
+        with suppress(Exception):  # An application's handler that fails is no reason to end the run.
+            logger.warning("%s", printable(self._owner.secrets.mask(message)), extra=about)
 
     def warn_once(self, key: Hashable, message: str) -> None:
         """Like `warn`, unless this run has warned under that key before."""

@@ -10,11 +10,13 @@ import anyio
 import attrs
 
 from tricobbler._base import failures, limits
+from tricobbler._base.conversion import shown_text
 from tricobbler._base.errors import StoreError
-from tricobbler._base.plain import as_text, is_small
+from tricobbler._base.plain import is_small
 from tricobbler._base.text import shorten, span
+from tricobbler._base.unpicklable import where_pickling_fails
 from tricobbler._base.values import ErrorInfo
-from tricobbler._manifest.user_schema import mismatch
+from tricobbler._manifest.user_schema import result_mismatch
 from tricobbler._runtime.attempt import Attempt, Ending
 from tricobbler._runtime.services import Services
 from tricobbler._store import attachments, layout
@@ -86,7 +88,7 @@ def _result_text(ending: Ending) -> str:
     if ending.status != "succeeded":
         return (ending.rejected or "")[:limit]
     try:
-        return as_text(ending.result, limit)
+        return shown_text(ending.result, limit)
     except BaseException:
         return f"(a {type(ending.result).__name__} that cannot be printed)"
 
@@ -125,7 +127,7 @@ async def _stage_in_thread(
 
 
 def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, describe: Describe | None) -> Staged:
-    if schema is not None and (problem := mismatch(schema, ending.result)):
+    if schema is not None and (problem := result_mismatch(schema, ending.result)):
         raise failures.invalid_result(f"the result does not fit return_type: {problem.discreet}", _result_text(ending))
     texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
     path = attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}")
@@ -138,7 +140,7 @@ def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, d
             os.unlink(path)
         if isinstance(error, StoreError):
             raise
-        raise failures.unstorable(str(error), error.__cause__) from None
+        raise failures.unstorable(f"{error}{where_pickling_fails(ending.result)}", error.__cause__) from None
 
 
 def _description(attempt: Attempt, describe: Describe, result: Any) -> str | None:

@@ -1,6 +1,7 @@
 """Carrying out `Start`: set an attempt up, run it, commit it, and say how it finished."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from tricobbler._base.errors import StoreError
@@ -80,9 +81,11 @@ class Launcher:
         attempt = Attempt(services, self._scope, step, record, inputs, start.feedback, supervisor)
         attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
         self._running[start.key] = attempt
-        services.resources.start_task(self._run, start, step, attempt)
         if self._publisher.is_heard:
-            attempt.emit("attempt.started", self._details(attempt))
+            announce = partial(attempt.emit, "attempt.started", self._details(attempt))
+            services.resources.start_announced(announce, self._run, start, step, attempt)
+        else:
+            services.resources.start_task(self._run, start, step, attempt)
 
     def _record(self, start: m.Start, step: Step, sources: Mapping[str, AttemptRecord | None]) -> AttemptRecord:
         owner, policy = self._services.owner, step.policy

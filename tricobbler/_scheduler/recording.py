@@ -15,12 +15,12 @@ from tricobbler._store import layout, lines
 
 def manifest_text(workflow: Workflow) -> str:
     """The run's own copy of the manifest."""
-    secrets, data = workflow.secrets, workflow.manifest.to_dict()
+    secrets, data = workflow.secrets_of_settings, workflow.manifest.to_dict()
     text = yaml_writer.dump(data)
     return text if secrets.mask(text) == text else layout.MASKED + yaml_writer.dump(secrets.mask_data(data))
 
 
-def owner_line(workflow: Workflow, run_folder: Path) -> lines.OwnerLine:
+def owner_line(workflow: Workflow, run_folder: Path, env_file: Path | None) -> lines.OwnerLine:
     """What readers need to know of the workflow. The owner fills in the epoch and the time as it signs."""
 
     def place(path: Path) -> list[str]:
@@ -37,6 +37,8 @@ def owner_line(workflow: Workflow, run_folder: Path) -> lines.OwnerLine:
         parameters=dict(workflow.overrides),
         folder=place(workflow.folder),
         manifest=place(source.path) if source else [],
+        cwd=place(Path.cwd()),
+        env_file=place(env_file) if env_file else [],
         states=outline(workflow.graph),
         questions={name: step.fingerprint for name, step in workflow.steps.items() if step.policy.wait is not None},
         symbols={key: dict(names) for key, names in workflow.symbols.items()},

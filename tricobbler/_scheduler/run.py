@@ -13,6 +13,7 @@ from tricobbler._base.errors import StoreError
 from tricobbler._base.failures import AttemptFailed
 from tricobbler._base.plain import EMPTY
 from tricobbler._base.text import quote
+from tricobbler._isolation import descriptors
 from tricobbler._manifest import variables
 from tricobbler._manifest.manifest import source_of
 from tricobbler._manifest.problems import Problems
@@ -31,6 +32,7 @@ from tricobbler._scheduler.events import Handler, Publisher
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow
+from tricobbler._store import layout
 from tricobbler._store.lines import OwnerLine
 from tricobbler._store.owner import Owner
 
@@ -56,6 +58,7 @@ class Run:
     stop: StopRequest
     max_concurrency: int | None
     last_group: int | None
+    env_file: Path | None
     resumption: Resumption | None = None
 
     async def execute(self) -> RunResult:
@@ -89,7 +92,8 @@ class Run:
 
     async def _own(self, resources: Resources, held: ExitStack) -> RunResult:
         began = time.monotonic()
-        line = recording.owner_line(self.workflow, self.folder)
+        line = recording.owner_line(self.workflow, self.folder, self.env_file)
+        moved_from = self._earlier_folder()
         has_work = self._has_work(line)
         if has_work:
             await self._reach_cluster(resources)
@@ -115,7 +119,13 @@ class Run:
         if has_work:
             first = self._first_event(services)
             self._announce(services, publisher)
+            if moved_from is not None:
+                what = f"this run began in the folder {moved_from}, and its functions now run in {Path.cwd()}"
+                log.warn_of_setup(
+                    f"{what}, where their relative paths mean other files; resume it from there if they use any"
+                )
             await self._driver(services, publisher).run(first)
+            log.sum_up_warnings()
             if sealing.is_worth_syncing(services, time.monotonic() - began) and not log.store_failure:
                 await resources.threads.run(owner.sync)
         else:
@@ -123,6 +133,8 @@ class Run:
         ending = {"status": owner.history.status or "stopped", "reason": owner.history.reason}
         publisher.emit("run.finished", None, None, self._identity() | ending)
         await publisher.drain()
+        if log.store_failure is not None and not (self.folder / layout.JOURNAL).exists():
+            raise StoreError(f"{self.folder} was deleted or moved during the run, which has stopped; start it again")
         if log.store_failure is not None:
             raise StoreError(f"{log.store_failure}, then resume run {self.folder.name}: its finished work is kept")
         return RunResult(owner)
@@ -134,6 +146,25 @@ class Run:
         history = self.resumption.owner.history
         is_same = list(history.outline.values()) == line.states and history.parameters == line.parameters
         return history.status != "succeeded" or not is_same
+
+    def _earlier_folder(self) -> Path | None:
+        """The current folder that the run began in, if its functions would now run in another."""
+        if self.resumption is None or not self.workflow.runs_functions:
+            return None
+        places = next((owner.signed.cwd for owner in self.resumption.owner.history.owners if owner.signed.cwd), [])
+        folders = [Path(os.path.normpath(self.folder / place)) for place in places]
+        if not folders or any(os.path.realpath(folder) == os.path.realpath(os.curdir) for folder in folders):
+            return None
+        return next((folder for folder in folders if folder.is_dir()), folders[-1])
+
+    def _concurrency(self, log: RunLog) -> int:
+        wanted = self.max_concurrency or self.workflow.manifest.execution.max_concurrency
+        possible = descriptors.room_for(wanted) if self.workflow.holds_descriptors else wanted
+        if possible < wanted:
+            log.warn_of_setup(
+                f"there are file descriptors for {possible} attempts at once, so the rest queue; raise ulimit -n"
+            )
+        return possible
 
     async def _reach_cluster(self, resources: Resources) -> None:
         manifest = self.workflow.manifest
@@ -172,9 +203,9 @@ class Run:
             named = [f"{quote(name)}: {why}" for name, why in list(redone.items())[:_MOST_REDONE_NAMED]]
             rest = f"; and {len(redone) - len(named):,} more" if len(redone) > len(named) else ""
             fix = "keep_finished=True (--keep-finished) keeps finished work after an edit"
-            services.log.warn(f"finished work runs again: {'; '.join(named)}{rest}; {fix}", is_in_event=True)
+            services.log.warn_of_setup(f"finished work runs again: {'; '.join(named)}{rest}; {fix}", is_in_event=True)
         for warning in self.workflow.warnings:
-            services.log.warn(warning)
+            services.log.warn_of_setup(warning)
 
     def _publish_start(
         self, services: Services, publisher: Publisher, redone: dict[str, str], is_edited: bool = False
@@ -193,7 +224,7 @@ class Run:
             definitions,
             past=history.states if self.resumption else EMPTY,
             waiver=self.resumption.request.waiver if self.resumption else "nothing",
-            max_concurrency=self.max_concurrency,
+            max_concurrency=self._concurrency(services.log),
             agent_limits=workflow.agent_limits,
             last_group=self.last_group,
         )

@@ -1,17 +1,19 @@
 """`Scheduler`: the front door."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tricobbler._agents.base import BaseAgent
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import thaw
-from tricobbler._base.secrets import Secrets
+from tricobbler._base.secrets import Secrets, looks_random
 from tricobbler._base.text import nearest, quote, suggest
-from tricobbler._manifest.manifest import Manifest, graph_of, reread
+from tricobbler._manifest import env_files
+from tricobbler._manifest.manifest import Manifest, folder_of, graph_of, reread
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
 from tricobbler._scheduler import events
@@ -46,6 +48,7 @@ class Scheduler:
         parameters: Plain data that overrides the master's parameters. A resume remembers them.
         max_concurrency: Overrides `execution.max_concurrency`.
         tools: Functions that `resources.tools` may name, by name or as a list.
+        env_file: A file of variables for the run, over `execution.env_file`. A resume remembers it.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class Scheduler:
         parameters: Mapping[str, Any] | None = None,
         max_concurrency: int | None = None,
         tools: Mapping[str, Callable[..., Any]] | Iterable[Callable[..., Any]] | None = None,
+        env_file: str | os.PathLike[str] | None = None,
     ) -> None:
         if not isinstance(manifest, Manifest | str | os.PathLike):
             raise TypeError("the manifest must be a Manifest or a path; for plain data, use Manifest.from_dict")
@@ -71,6 +75,7 @@ class Scheduler:
         limit = conform({"max_concurrency": max_concurrency}, shape("execution"), problems)
         problems.raise_any()
         self._parameters, self._max_concurrency = thaw(given.get("parameters", {})), limit.get("max_concurrency")
+        self._env_file = None if env_file is None else Path(os.path.abspath(env_file))
         self._handlers: list[tuple[str, events.Handler]] = []
         self._active: dict[str, StopRequest] = {}
         self._context: AgentContext | None = None
@@ -95,36 +100,37 @@ class Scheduler:
 
     def validate(self) -> None:
         """Make every check that a start makes, and run no agent. Raises ManifestError."""
-        self._workflow({}, Secrets())
+        for warning in warnings_of(self):
+            logging.getLogger("tricobbler").warning("%s", warning)
 
     def start(self, until: str | None = None) -> RunResult:
         """Begin a fresh run, and block until it ends. `until` stops it after that stage, or that state's group."""
-        with self._claim() as stop:
-            return run_blocking(self._fresh(stop, until).execute, stop.set)
+        with self._claim() as stop, self._fresh(stop, until) as run:
+            return run_blocking(run.execute, stop.set)
 
     async def start_async(self, until: str | None = None) -> RunResult:
         """`start` on the caller's event loop, asyncio or trio. Cancelling it stops the run cleanly."""
-        with self._claim() as stop:
-            return await self._fresh(stop, until).execute()
+        with self._claim() as stop, self._fresh(stop, until) as run:
+            return await run.execute()
 
     def resume(self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None) -> RunResult:
         """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed."""
-        with self._claim() as stop:
-            return run_blocking(self._resumed(stop, redo, keep_finished, until).execute, stop.set)
+        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until) as run:
+            return run_blocking(run.execute, stop.set)
 
     async def resume_async(
         self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None
     ) -> RunResult:
         """`resume` on the caller's event loop."""
-        with self._claim() as stop:
-            return await self._resumed(stop, redo, keep_finished, until).execute()
+        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until) as run:
+            return await run.execute()
 
     def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
         """The states that `resume` would give a turn, in plan order, each with the reason. It writes nothing."""
         from tricobbler._scheduler import forecast
 
-        _, _, decision = self._dry_run(redo, keep_finished)
-        return forecast.reasons(decision)
+        with self._dry_run(redo, keep_finished) as (_, _, decision):
+            return forecast.reasons(decision)
 
     def stop(self) -> None:
         """From any thread: cancel what is running and end the run as `stopped`, to be resumed. It does not wait."""
@@ -142,20 +148,38 @@ class Scheduler:
         finally:
             del self._active["run"]
 
-    def _workflow(self, remembered: Mapping[str, Any], secrets: Secrets) -> "Workflow":
+    @contextmanager
+    def _workflow(self, past: RunFolder | None, secrets: Secrets) -> Iterator["Workflow"]:
+        """The workflow as it is now, with its variables in the environment. `past` is the run that it is to resume."""
         from tricobbler._scheduler.workflow import Workflow
 
         if self._follows_file:
             self._manifest = reread(self._manifest)
+        self._refuse_misspelt_parameters()
+        variables = self._variables(past)
+        for value in filter(looks_random, variables.values()):
+            secrets.add(value)
+        remembered = past.history.parameters if past else {}
+        with env_files.lent(variables):
+            yield Workflow(self._manifest, self._agents, self._tools, {**remembered, **self._parameters}, secrets)
+
+    def _variables(self, past: RunFolder | None) -> dict[str, str]:
+        variables: dict[str, str] = {}
+        named = self._manifest.execution.env_file
+        if named is not None and (path := folder_of(self._manifest) / named).exists():
+            variables |= env_files.read(path)
+        if given := self._env_file or (past and past.origin("env_file")):
+            variables |= env_files.read(given)
+        return variables
+
+    def _refuse_misspelt_parameters(self) -> None:
         declared = self._manifest.master.parameters
         problems = Problems(subject="Scheduler.parameters")
         for key in self._parameters.keys() - declared.keys():
             if (guess := nearest(key, declared, 0.75)) and guess not in self._parameters:
-                problems.add(
-                    (), f"unknown parameter {quote(key)}; did you mean {guess!r}? If not, add it to master.parameters"
-                )
+                fix = f"did you mean {guess!r}? If not, add it to master.parameters"
+                problems.add((), f"unknown parameter {quote(key)}; {fix}")
         problems.raise_any()
-        return Workflow(self._manifest, self._agents, self._tools, {**remembered, **self._parameters}, secrets)
 
     def _last_group(self, until: str | None) -> int | None:
         if until is None:
@@ -178,14 +202,17 @@ class Scheduler:
             stop=stop,
             max_concurrency=self._max_concurrency,
             last_group=self._last_group(until),
+            env_file=self._env_file,
             resumption=resumption,
         )
 
-    def _fresh(self, stop: StopRequest, until: str | None) -> "Run":
+    @contextmanager
+    def _fresh(self, stop: StopRequest, until: str | None) -> Iterator["Run"]:
         folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
-        run = self._run(self._workflow({}, Secrets()), folder, stop, until, None)
-        self._folder, self._context = folder, None
-        return run
+        with self._workflow(None, Secrets()) as workflow:
+            run = self._run(workflow, folder, stop, until, None)
+            self._folder, self._context = folder, None
+            yield run
 
     def _existing_folder(self) -> Path:
         if self._folder is None:
@@ -197,23 +224,28 @@ class Scheduler:
             raise UsageError(f"there is no run {quote(self._folder.name)} in {self._store}; {fix}")
         return self._folder
 
-    def _resumed(self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None) -> "Run":
+    @contextmanager
+    def _resumed(
+        self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None
+    ) -> Iterator["Run"]:
         from tricobbler._plan.resume import Request
         from tricobbler._scheduler.findings import review
         from tricobbler._scheduler.run import Resumption
 
         owner = Owner.take_over(self._existing_folder(), Secrets())
-        try:
-            workflow = self._workflow(owner.history.parameters, owner.secrets)
-            request = Request(_names(redo), keep_finished)
-            return self._run(
-                workflow, owner.path, stop, until, Resumption(owner, request, review(workflow, owner, request))
-            )
-        except BaseException:
-            owner.close()
-            raise
+        with ExitStack() as stack:
+            try:
+                workflow = stack.enter_context(self._workflow(owner, owner.secrets))
+                request = Request(_names(redo), keep_finished)
+                resumption = Resumption(owner, request, review(workflow, owner, request))
+                run = self._run(workflow, owner.path, stop, until, resumption)
+            except BaseException:
+                owner.close()
+                raise
+            yield run
 
-    def _dry_run(self, redo: Iterable[str], keep_finished: bool) -> "tuple[Workflow, RunFolder, Decision]":
+    @contextmanager
+    def _dry_run(self, redo: Iterable[str], keep_finished: bool) -> Iterator["tuple[Workflow, RunFolder, Decision]"]:
         from tricobbler._plan.resume import Request
         from tricobbler._scheduler.findings import review
 
@@ -221,8 +253,14 @@ class Scheduler:
         history = folder.refresh()
         for line in folder.unjournalled_finishes():
             history.apply(line)
-        workflow = self._workflow(history.parameters, Secrets())
-        return workflow, folder, review(workflow, folder, Request(_names(redo), keep_finished))
+        with self._workflow(folder, Secrets()) as workflow:
+            yield workflow, folder, review(workflow, folder, Request(_names(redo), keep_finished))
+
+
+def warnings_of(scheduler: Scheduler) -> list[str]:
+    """Make every check that a start makes, and give what is likely, but not surely, a mistake."""
+    with scheduler._workflow(None, Secrets()) as workflow:
+        return list(workflow.warnings)
 
 
 def dry_run(
@@ -231,8 +269,8 @@ def dry_run(
     """What `explain_resume` gives, and the items of each `for_each` state among that."""
     from tricobbler._scheduler import forecast
 
-    workflow, folder, decision = scheduler._dry_run(redo, keep_finished)
-    return forecast.reasons(decision), forecast.item_counts(workflow, folder, decision)
+    with scheduler._dry_run(redo, keep_finished) as (workflow, folder, decision):
+        return forecast.reasons(decision), forecast.item_counts(workflow, folder, decision)
 
 
 def _names(redo: Iterable[str]) -> set[str]:

@@ -39,8 +39,19 @@ class ToolLookup:
         self._secrets = secrets
         self._problems = problems
         self._python: dict[str, tuple[Referenced, PythonTool]] = {}
+        self._not_loaded: dict[str, Exception] = {}
         self._facets: dict[tuple[str, ...], dict[str, str]] = {}
         self._servers: dict[str, Any] = {}
+
+    def load_all(self) -> None:
+        """Import the files of all tools. What goes wrong is noted when a state is equipped."""
+        for policy in self._manifest.states:
+            for reference in policy.resources.get("tools", ()):
+                if ":" in reference and reference not in self._not_loaded:
+                    try:
+                        self._python_tool(reference)
+                    except (CodeNotFound, ValueError) as error:
+                        self._not_loaded[reference] = error
 
     def equip(self, where: Where, policy: StatePolicy) -> tuple[Equipment, dict[str, str]]:
         """The state's tools, and the facets that they add to its fingerprint."""
@@ -75,12 +86,14 @@ class ToolLookup:
         return self._facets.get(references, {})
 
     def _python_tool(self, reference: str) -> PythonTool:
+        if reference in self._not_loaded:
+            raise self._not_loaded[reference]
         if reference not in self._python:
             found = self._find(reference)
             if not callable(found.function):
                 raise ValueError(f"the tool {quote(reference)} is a {type(found.function).__name__}; name a function")
             signature = Signature(found.function, model_name(reference.rpartition(":")[2]))
-            self._python[reference] = found, PythonTool(Function.of(found.function), signature)
+            self._python[reference] = found, PythonTool(Function.of(found.function, drains=True), signature)
         return self._python[reference][1]
 
     def _find(self, reference: str) -> Referenced:
@@ -109,7 +122,7 @@ class ToolLookup:
     def _check_server(self, name: str) -> Any:
         definition = self._manifest.mcp_servers[name]
         variables.declare_secrets(definition, self._secrets)
-        mistakes = list(variables.unusable(definition))
+        mistakes = list(variables.unusable(definition, folder_of(self._manifest)))
         settings = None
         try:
             settings = servers.as_configured(definition, self._parameters)

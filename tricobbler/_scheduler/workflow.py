@@ -1,5 +1,6 @@
 """`Workflow`: a manifest joined to its agents and tools, with every check that needs them, before anything starts."""
 
+import copy
 import importlib.util
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -57,23 +58,32 @@ class Workflow:
         """The names inside each digest of code in a fingerprint."""
         self.warnings: dict[str, None] = {}
         self.uses_dask = False
+        self.holds_descriptors = False
+        """Whether any attempt keeps a socket or a pipe open."""
+        self.runs_functions = False
+        self._placed_warnings = Problems(source_of(manifest))
         self._problems = Problems(source_of(manifest))
         self._sendable: set[int] = set()
         self._tools = ToolLookup(manifest, self.parameters, tools, secrets, self._problems)
         self._given = agents
         self._agents = self._load_agents()
+        self._tools.load_all()  # All of the user's files come first, since importing one may set variables.
+        secrets.add_environment()
         self._setups = {agent_id: self._set_up(agent_id, agent) for agent_id, agent in self._agents.items() if agent}
         self.steps: dict[str, Step] = {}
         self.workers: dict[tuple[str, str | None], Step] = {}
         for index, policy in enumerate(manifest.states):
             self.steps[policy.name] = self._state(("states", index), policy)
         self.symbols |= self._tools.symbols
-        self.warnings |= self._tools.warnings
+        self.warnings |= self._tools.warnings | dict.fromkeys(self._placed_warnings.lines())
         if self.uses_dask:
-            for where, message in variables.unusable(manifest.execution.dask):
+            for where, message in variables.unusable(manifest.execution.dask, self.folder):
                 self._problems.add(("execution", "dask", *where), message)
         self._refuse_misspelt_overrides()
         self._problems.raise_any()
+        self.secrets_of_settings = copy.copy(secrets)
+        """Without the parameters' secrets. Parameters are stored as they are, or the run could not be resumed."""
+        secrets.add_parameters(self.parameters)
 
     @property
     def agent_limits(self) -> dict[str, int]:
@@ -110,7 +120,7 @@ class Workflow:
     def _set_up(self, agent_id: str, agent: BaseAgent) -> Setup:
         kind = kind_of(agent)
         variables.declare_secrets(kind.definition, self.secrets)
-        setup = kind.set_up(agent_id)
+        setup = kind.set_up(agent_id, self.folder)
         for inner, message in setup.mistakes:
             where = self._first_use_of(agent_id) if agent_id in self._given else ("agents", agent_id, *inner)
             self._problems.add(where, message)
@@ -210,10 +220,14 @@ class Workflow:
         if (agent := self._agents.get(policy.agent_id)) is None:
             return _NO_AGENT
         kind = kind_of(agent)
-        use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding)
+        use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding, self.overrides)
         task = kind.prepare(use)
         for inner, message in task.mistakes:
             self._problems.add(as_worker or (*where, *inner), message)
+        for placed, message in task.warnings:
+            self._placed_warnings.note(placed, message)
+        self.holds_descriptors |= kind.holds_descriptor or policy.isolation != "local"
+        self.runs_functions |= kind.function is not None or bool(equipment.python)
         if not task.uses_tools and as_worker is None and (policy.resources or policy.workers):
             self._refuse_unusable_tools(where, policy)
         if policy.isolation != "local":

@@ -36,8 +36,8 @@ class RunFolder:
         status = self.refresh().status
         return status or ("running" if was_owned or lease.is_owned(self.path) else "crashed")
 
-    def origin(self, what: Literal["manifest", "folder", "cwd"]) -> Path | None:
-        """Where the run's manifest file, its folder or its current folder is now, if it is still there."""
+    def origin(self, what: Literal["manifest", "folder", "cwd", "env_file"]) -> Path | None:
+        """Where the run's manifest, that one's folder, its current folder or its variables are now."""
         for owner in reversed(self.history.owners):
             for place in getattr(owner.signed, what):
                 if os.path.exists(path := os.path.normpath(self.path / place)):

@@ -52,7 +52,7 @@ class StateEntry(msgspec.Struct, omit_defaults=True):
 
 
 class OwnerLine(_Line, tag="owner"):
-    """A start or a resume. `manifest`, `folder` and `cwd` are each a path from the run folder, then an absolute one."""
+    """A start or a resume. Each of the four places is a path from the run folder, and then an absolute one."""
 
     epoch: Count
     time: Seconds
@@ -64,6 +64,7 @@ class OwnerLine(_Line, tag="owner"):
     manifest: list[str] = []
     folder: list[str] = []
     cwd: list[str] = []
+    env_file: list[str] = []
     states: list[StateEntry] | None = None
     """In plan order. None if they are as the last owner had them."""
     questions: dict[str, dict[str, str]] = {}

@@ -54,7 +54,7 @@ class Owner(RunFolder):
         if path.parent.is_file():
             raise UsageError(f"the store {path.parent} is a file; name a folder")
         with layout.writing(path.parent):
-            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            _make_store(path.parent)
             draft = Path(tempfile.mkdtemp(prefix=".new-", dir=path.parent))
         lease = None
         try:
@@ -201,6 +201,15 @@ class Owner(RunFolder):
                 self.run_log.close()
                 self._journal.close()
                 self._lease.release()
+
+
+def _make_store(store: Path) -> None:
+    store.mkdir(0o700, parents=True, exist_ok=True)
+    with os.scandir(store) as entries:
+        is_new = next(entries, None) is None
+    # A folder that holds other things, or that is being worked in, is not ours to hide from git.
+    if is_new and not store.samefile(os.curdir):
+        layout.write_file(store / ".gitignore", b"# Runs hold prompts, results and transcripts.\n*\n")
 
 
 def _header() -> RunLine:

@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any
 
 from tricobbler._base import limits
+from tricobbler._base.conversion import as_text, shown_text
 from tricobbler._base.errors import UsageError
-from tricobbler._base.plain import as_text
 from tricobbler._manifest.access import Right
 from tricobbler._store.context import RunReader
 from tricobbler._store.run_view import RunView
@@ -171,7 +171,7 @@ class ContextTools:
             text = f"This attempt has no result. Its status is {record.status}.\n{why}\n{text}"
         elif texts["is_cut"] and offset + limits.PAGE_CHARACTERS >= len(text):
             if self._may_unpickle:
-                text = as_text(self._reader.get_attachment(execution_id)["result"])
+                text = shown_text(self._reader.get_attachment(execution_id)["result"])
             else:
                 text += "\n[The rest is only in the pickle, which this server does not open. `tricobbler show` does.]"
         elif texts["is_cut"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import anyio.to_thread
 
-from tricobbler._base.plain import as_text
+from tricobbler._base.conversion import as_text
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
 from tricobbler._store.context import OpenRun
 from tricobbler._store.run_view import RunView

@@ -11,8 +11,8 @@ import anyio
 import attrs
 
 from tricobbler._base import limits
+from tricobbler._base.conversion import as_text
 from tricobbler._base.failures import AttemptFailed, describe, failure
-from tricobbler._base.plain import as_text
 from tricobbler._base.secrets import looks_secret
 from tricobbler._base.text import one_line, quote, span, suggest
 from tricobbler._manifest import templates, variables

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tricobbler._base.plain import as_text
+from tricobbler._base.conversion import NotData, as_text
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
 from tricobbler._runtime.work import Outcome, Work
 
@@ -39,7 +39,10 @@ def work(arguments: Mapping[str, Any]) -> Work:
 def reply(outcome: Outcome) -> ToolReply:
     """An outcome, for the model."""
     if outcome.error is None:
-        return ToolReply(as_text({"status": outcome.status, "result": outcome.result}))
+        try:
+            return ToolReply(as_text({"status": outcome.status, "result": outcome.result}))
+        except NotData as refusal:
+            return ToolReply(f"Error: the worker succeeded, but {refusal}", is_error=True)
     error = outcome.error
     fields = {"status": outcome.status, "error": str(error), "error_kind": error.kind, "error_class": error.error_class}
     return ToolReply(as_text(fields | {"advice": _GUIDANCE.get(error.error_class, "")}), is_error=True)

@@ -11,9 +11,9 @@ import anyio
 import attrs
 
 from tricobbler._base import limits
+from tricobbler._base.conversion import NotData, as_text, shown_text
 from tricobbler._base.errors import TricobblerError
 from tricobbler._base.failures import describe
-from tricobbler._base.plain import as_text
 from tricobbler._base.text import one_line, quote, suggest
 from tricobbler._base.values import ErrorInfo
 from tricobbler._isolation import calling
@@ -83,7 +83,7 @@ def model_name(name: str) -> str:
 def _argument_problem(spec: ToolSpec, arguments: Any) -> str | None:
     """Why a tool cannot be called with these arguments."""
     if not isinstance(arguments, dict):
-        return f"the arguments of {spec.name} must be a JSON object, not {one_line(as_text(arguments))}"
+        return f"the arguments of {spec.name} must be a JSON object, not {one_line(shown_text(arguments))}"
     problem = mismatch(spec.schema, arguments)
     return f"bad arguments for {spec.name} {problem.full}" if problem else None
 
@@ -210,7 +210,10 @@ class Toolbox:
     async def _reply(self, tool: _Tool, arguments: Mapping[str, Any]) -> ToolReply:
         assert tool.run is not None
         try:
-            reply = ToolReply(as_text(await tool.run(arguments), limits.TOOL_RESULT_CHARACTERS + 1))
+            result = await tool.run(arguments)
+            if not isinstance(result, str):  # A large table takes a while.
+                result = await self._attempt.services.threads.run(as_text, result, limits.TOOL_RESULT_CHARACTERS + 1)
+            reply = ToolReply(result)
         except BaseException as error:
             if anyio.current_effective_deadline() == -math.inf:
                 raise
@@ -221,7 +224,10 @@ class Toolbox:
 
     def _report(self, name: str, error: ErrorInfo) -> None:
         """A model may cover for a tool that is broken, so say so. The message may quote its arguments: not that."""
-        if frames := re.findall(r'^ +File ".*", line \d+.*$', error.traceback, re.MULTILINE):
+        if error.type == NotData.__name__:
+            warning = f"the tool {quote(name)} returned what a model cannot be shown: {error.message}"
+            self._attempt.services.log.warn_once((name, error.type), warning)
+        elif frames := re.findall(r'^ +File ".*", line \d+.*$', error.traceback, re.MULTILINE):
             attempt = self._attempt
             attempt.write_log("\n".join([f"tool {name} raised {error.type}", *frames]), "WARNING")
             warning = f"the tool {quote(name)} raised {error.type}; the log of {attempt.label} shows where"

@@ -10,7 +10,8 @@ from typing import Any, Literal
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
 from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.transcript import Opening
-from tricobbler._base.plain import as_text, digest
+from tricobbler._base.conversion import NotData, as_text
+from tricobbler._base.plain import digest
 from tricobbler._base.text import quote
 from tricobbler._manifest import names, templates, variables
 from tricobbler._manifest.policies import StatePolicy
@@ -74,18 +75,19 @@ def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
 
 
 class _ChatKind(Kind):
-    def set_up(self, agent_id: str) -> Setup:
-        if mistakes := list(variables.unusable(self.definition)):
+    def set_up(self, agent_id: str, folder: Path) -> Setup:
+        if mistakes := list(variables.unusable(self.definition, folder)):
             return Setup(mistakes)
         for module in ("openai", "tricobbler._agents.chat.conversation"):
             importlib.import_module(module)
-        return Setup([(("api_key_env",), message) for message in self._key_mistakes(agent_id)])
+        return Setup([(("api_key_env",), message) for message in self._key_mistakes(agent_id, folder)])
 
-    def _key_mistakes(self, agent_id: str) -> Iterator[str]:
+    def _key_mistakes(self, agent_id: str, folder: Path) -> Iterator[str]:
         endpoint = Endpoint.of(self.definition)
         key = os.environ.get(endpoint.key_variable or "", "")
         if not key and ("api_key_env" in self.definition or endpoint.is_openai):
             fix = "set it" if "api_key_env" in self.definition else "set it, or give base_url for another server"
+            fix = variables.way_to_set(endpoint.key_variable or "", folder, fix)
             yield f"agent {quote(agent_id)} needs the environment variable {endpoint.key_variable}; {fix}"
         elif not variables.is_header_value(key):
             yield f"{endpoint.key_variable} has characters that no key has; set it again"
@@ -129,7 +131,9 @@ class _ChatKind(Kind):
         parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
         args = names.unused_args(policy, used)
         parts += [
-            _labelled("input", name, as_text(value)) for name, value in (args | inputs).items() if name not in used
+            _labelled("input", name, _input_text(name, value))
+            for name, value in (args | inputs).items()
+            if name not in used
         ]
         if not parts:  # Some servers refuse a conversation without a user's message.
             has_both = policy.description and "system_prompt" in rendered
@@ -145,6 +149,14 @@ class _ChatKind(Kind):
 
 def _prompts(policy: StatePolicy) -> dict[str, str]:
     return {key: policy.parameters[key] for key in ("system_prompt", "user_prompt") if key in policy.parameters}
+
+
+def _input_text(name: str, value: Any) -> str:
+    try:
+        return as_text(value)
+    except NotData as error:
+        error.path = (name, *error.path)
+        raise
 
 
 def _labelled(tag: str, name: str, text: str) -> str:

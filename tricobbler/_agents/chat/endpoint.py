@@ -14,8 +14,8 @@ import anyio
 import attrs
 
 from tricobbler._agents.chat import replies
+from tricobbler._base.conversion import as_text
 from tricobbler._base.failures import AttemptFailed, BudgetSpent, failure
-from tricobbler._base.plain import as_text
 from tricobbler._base.secrets import MASK
 from tricobbler._base.text import one_line, span
 from tricobbler._base.values import ErrorClass

@@ -6,8 +6,9 @@ from typing import Any
 
 import attrs
 
+from tricobbler._base.conversion import as_text
 from tricobbler._base.failures import failure
-from tricobbler._base.plain import as_text, parse_json
+from tricobbler._base.plain import parse_json
 
 Message = dict[str, Any]
 _FENCE = re.compile(r"^[ \t]*```[\w-]*[ \t]*\r?\n(.*?)```[ \t]*\r?$", re.DOTALL | re.MULTILINE)
