@@ -1,5 +1,6 @@
 """Random workflows in random finishing orders. The simulation checks every instruction against the rules as it comes."""
 
+import msgspec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -35,7 +36,9 @@ def test_barriers_and_limits_hold_and_every_run_ends(manifest, fate, order):
 def test_the_outcome_does_not_depend_on_the_finishing_order(manifest, fate):
     def ending(order):
         run = Simulation(manifest, fate, order).run()
-        return run.ending, {name: outcome._replace(result_id=None) for name, outcome in run.outcomes.items()}
+        return run.ending, {
+            name: msgspec.structs.replace(outcome, result_id=None) for name, outcome in run.outcomes.items()
+        }
 
     assert ending(0) == ending(1) == ending(2) == ending(3)
 

@@ -5,7 +5,7 @@ import copy
 import shutil
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 
@@ -18,7 +18,9 @@ from tricobbler._manifest.manifest import Manifest, respelled_in
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
-from tricobbler._runtime.attempt import Attempt
+
+if TYPE_CHECKING:
+    from tricobbler._runtime.attempt import Attempt
 
 Mistake = tuple[Where, str]
 _OTHER_HOMES = {"tools": "move it under resources", "prompt": "did you mean 'user_prompt'?"}
@@ -77,7 +79,7 @@ class Use:
 class Task:
     """An agent made ready for one use."""
 
-    run: Callable[[Attempt], Awaitable[Any]]
+    run: Callable[["Attempt"], Awaitable[Any]]
     fingerprint: dict[str, str]
     """A digest of each facet that bears on the result: `agent`, `helpers`, `prompts` and `arguments`."""
     asks_for: Collection[str] = ()

@@ -7,9 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import anyio
 import attrs
 
 from tricobbler._agents.base import BaseAgent, Kind, Setup, Task, Use, checked_definition, program_mistakes
@@ -21,7 +20,9 @@ from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
 from tricobbler._manifest import names, templates, variables
 from tricobbler._manifest.manifest import folder_of
-from tricobbler._runtime.attempt import Attempt
+
+if TYPE_CHECKING:
+    from tricobbler._runtime.attempt import Attempt
 
 _FEEDBACK_CHARACTERS = 8000
 """In all. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes for a character."""
@@ -86,7 +87,9 @@ class _CommandKind(Kind):
         sent = {*used, *names.unused_args(use.policy, used), *names.item_name(use.policy)}
         return Task(self._run, fingerprint, used, mistakes, definition["mcp"], warnings=use.respellings(sent))
 
-    async def _run(self, attempt: Attempt) -> Any:
+    async def _run(self, attempt: "Attempt") -> Any:
+        import anyio
+
         from tricobbler._isolation import frames
         from tricobbler._isolation.child import OutputLog, crash
         from tricobbler._isolation.processes import start_process, wait_for_agent
@@ -125,7 +128,7 @@ class _CommandKind(Kind):
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
 
     def _render(
-        self, attempt: Attempt, values: Mapping[str, Any], cwd: Path, search_path: str | None
+        self, attempt: "Attempt", values: Mapping[str, Any], cwd: Path, search_path: str | None
     ) -> tuple[list[str], bytes]:
         """The arguments and stdin. Scripts are looked at only now, since an earlier state may have written them."""
         argv = [templates.template(text).render(values) for text in self.definition["command"]]
@@ -145,7 +148,7 @@ def _collect(stdout: bytearray, _child: object, data: bytes) -> None:
         raise invalid_result(f"the command wrote more than {limit} MiB to stdout; write a file and print its path")
 
 
-def _facts(attempt: Attempt) -> dict[str, str]:
+def _facts(attempt: "Attempt") -> dict[str, str]:
     share = max(_FEEDBACK_CHARACTERS // max(len(attempt.feedback), 1), 10)
     feedback = [attrs.asdict(attrs.evolve(each, message=shorten(each.message, share))) for each in attempt.feedback]
     return {

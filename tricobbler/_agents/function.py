@@ -4,15 +4,16 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
 from tricobbler._base.plain import EMPTY, digest, thaw
 from tricobbler._base.text import listing, nearest, quote, suggest
 from tricobbler._code.loading import Referenced, load_function
-from tricobbler._isolation import calling
 from tricobbler._isolation.function import Function
-from tricobbler._runtime.attempt import Attempt
+
+if TYPE_CHECKING:
+    from tricobbler._runtime.attempt import Attempt
 
 _NOT_ARGUMENTS = ("args", "return_type", "max_tokens", "keep_turns")
 
@@ -140,7 +141,9 @@ class _FunctionKind(Kind):
             return f"name the argument {quote(spare)}, or write depends_on: {{{name}: {spare}}}"
         return f"name the argument {quote(spare)}"
 
-    async def _run(self, values: dict[str, Any], attempt: Attempt) -> Any:
+    async def _run(self, values: dict[str, Any], attempt: "Attempt") -> Any:
+        from tricobbler._isolation import calling
+
         function = self._function
         # A worker is handed all of its arguments, so that one it does not take is an error and not ignored.
         takes_all = function.takes_any or (attempt.record.role == "worker" and "runtime" not in function.names)

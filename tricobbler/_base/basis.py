@@ -1,7 +1,12 @@
-"""A basis: the facts that an outcome was computed from. `_plan/staleness.py` compares one with the present."""
+"""A basis: the facts that an outcome was computed from. `_plan/staleness.py` compares one with the present.
+
+A run keeps a few of these values for each attempt. They can hold no cycle, and `gc=False` spares the collector them.
+"""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
+
+import msgspec
 
 FactKind = Literal[
     "definition", "script", "parameter", "access", "dependency", "upstream", "read", "failure", "status", "final"
@@ -27,19 +32,19 @@ Symbols = Mapping[str, Mapping[str, str]]
 """For each digest of code in a fingerprint, the digest of each name in that code. It only serves to word a change."""
 
 
-class Fingerprint(NamedTuple):
+class Fingerprint(msgspec.Struct, frozen=True, gc=False, cache_hash=True):
     """A definition as it is recorded: a digest of each facet, made by the recipe of that run format."""
 
     format: int
-    facets: frozenset[tuple[str, str]]
+    facets: tuple[tuple[str, str], ...]
 
     @classmethod
     def of(cls, format: int, facets: Mapping[str, str]) -> "Fingerprint":
         """The fingerprint that a journal line holds as a mapping."""
-        return cls(format, frozenset(facets.items()))
+        return cls(format, tuple(sorted(facets.items())))
 
 
-class Fact(NamedTuple):
+class Fact(msgspec.Struct, frozen=True, gc=False):
     """One thing that an outcome rests on. `worker` is the agent's id, where it was a worker that rested on it."""
 
     kind: FactKind

@@ -5,9 +5,10 @@ why they agree.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import attrs
+import msgspec
 
 from tricobbler._base.basis import NO_BASIS, Basis, Fact, Fingerprint
 from tricobbler._base.values import ErrorInfo, Feedback
@@ -18,7 +19,7 @@ SkipCause = Literal["when", "dependency", "failure", "final", "handler", "answer
 handle; or the choice that was made at its suspension."""
 
 
-class StateOutcome(NamedTuple):
+class StateOutcome(msgspec.Struct, frozen=True, gc=False):
     """How a state has settled. `by` is the final state that skipped it."""
 
     status: SettledStatus
@@ -41,7 +42,7 @@ class StateOutcome(NamedTuple):
         return self.error.message or self.error.type
 
 
-class Part(NamedTuple):
+class Part(msgspec.Struct, frozen=True, gc=False):
     """How an item or a worker ended. A worker that never started has no execution id."""
 
     execution_id: str | None
@@ -151,7 +152,7 @@ class Ledger:
 Ledgers = Mapping[str, Ledger]
 
 
-class Sources(NamedTuple):
+class Sources(msgspec.Struct, frozen=True, gc=False):
     """The states that one state's turn depends on: those in its `depends_on`, and those whose failures it handles."""
 
     needs: Collection[str] = ()

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._base.basis import Basis
 from tricobbler._base.ledger import Ledger
@@ -44,8 +45,7 @@ class Tokens(NamedTuple):
 _NO_TOKENS = Tokens()
 
 
-@attrs.define(kw_only=True, eq=False)
-class AttemptRecord:
+class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     """One attempt. `status` is None until it is committed."""
 
     execution_id: str

@@ -16,12 +16,14 @@ class Graph:
         keys = sorted({(rank[state.stage], -state.priority) for state in states})
         number = {key: index for index, key in enumerate(keys)}
         self.group_of = {state.name: number[rank[state.stage], -state.priority] for state in states}
-        self.needs: dict[str, list[str]] = {}
+        self.needs: dict[str, tuple[str, ...]] = {}
         self.dependents: dict[str, list[str]] = {name: [] for name in self.states}
         for state in states:
             group = self.group_of[state.name]
             named = dict.fromkeys(source.state for source in state.depends_on.values()) if state.depends_on else ()
-            needs = self.needs[state.name] = [name for name in named if self.group_of.get(name, group + 1) <= group]
+            needs = self.needs[state.name] = tuple(
+                name for name in named if self.group_of.get(name, group + 1) <= group
+            )
             for name in needs:
                 self.dependents[name].append(state.name)
         self.order = self._plan_order()

@@ -125,7 +125,7 @@ class Present:
         assert isinstance(then, Fingerprint)
         now = self._definitions.fingerprint(state, fact.name, fact.worker, then.format)
         if now is not None and waiver == "helpers":
-            differing = {facet for facet, _ in then.facets ^ now.facets}
+            differing = {facet for facet, _ in set(then.facets) ^ set(now.facets)}
             if differing <= _HELPER_FACETS:
                 return then
         return now

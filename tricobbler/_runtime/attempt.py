@@ -91,7 +91,7 @@ class Attempt:
         self.spawner = spawner
         self.log = services.owner.log_of(record.execution_id)
         timeout = None if record.agent_id is None else self.policy.timeout or services.execution.timeout
-        self.deadline = Deadline(timeout, services.execution.grace, services.threads.asyncio_loop)
+        self.deadline = Deadline(timeout, services.execution.grace, services.threads)
         self.overrun_advice = ""
         self.is_over = False
         self._cut_off: ErrorInfo | None = None
@@ -188,7 +188,8 @@ class Attempt:
     def read_parameter(self, key: str) -> dict[str, Any]:
         """A copy of the parameter under its key, or nothing if it is absent. The read goes on record."""
         seen = names.parameter_digest(self.policy, self.scope.parameters, key)
-        if not self.is_over and not any(fact[:3] == ("parameter", str(key), seen) for fact in self.record.basis):
+        on_record = ((fact.name, fact.value) for fact in self.record.basis if fact.kind == "parameter")
+        if not self.is_over and (str(key), seen) not in on_record:
             self.append(lines.ParameterLine(id=self.record.execution_id, name=str(key), digest=seen))
         known = names.settings(self.policy, self.scope.parameters)
         return {key: thaw(known[key])} if key in known else {}

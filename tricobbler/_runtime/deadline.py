@@ -9,6 +9,8 @@ from typing import Any
 
 import anyio
 
+from tricobbler._runtime.threads import Threads
+
 _CLOCK_SKEW_SECONDS = 0.02
 
 
@@ -19,9 +21,9 @@ class Deadline:
     `finally: await cleanup()` to work. So a user's coroutine on asyncio first gets that, and `grace` to finish.
     """
 
-    def __init__(self, limit: float | None, grace: float, loop: asyncio.AbstractEventLoop | None) -> None:
-        self.limit, self._grace, self._loop = limit, grace, loop
-        self.scope = anyio.CancelScope()
+    def __init__(self, limit: float | None, grace: float, threads: Threads) -> None:
+        self.limit, self._grace, self._loop = limit, grace, threads.asyncio_loop
+        self.scope = threads.new_cancel_scope()
         self.user_task: asyncio.Task[Any] | None = None
         """The asyncio task, while it is inside the agent's own coroutine."""
         self.has_fired = False

@@ -1,5 +1,6 @@
 """A run's tasks and threads, and the long-lived clients that its attempts share."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine, Hashable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, TypeVar
@@ -40,18 +41,37 @@ class Resources:
         self._open: dict[Hashable, _Client] = {}
         self._all: list[_Client] = []
         self._values: dict[Hashable, Any] = {}
+        self._bare_tasks: set[asyncio.Task[None]] = set()
 
     def start_task(self, function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any) -> None:
         """Start a task in the run's own context. Its starter's may hold what another agent has set."""
         self._tasks.create_task(function(*arguments), name="tricobbler", context=self._context)
 
-    def start_announced(
-        self, announce: Callable[[], None], function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any
-    ) -> None:
-        """Like `start_task`. `announce` is called first, and the task inherits what it sets, such as a current span."""
+    def start_attempt(self, work: Coroutine[Any, Any, object], announce: Callable[[], None] | None) -> None:
+        """Like `start_task`, for work that has a cancel scope of its own and ends before the run does.
+
+        `announce` is called first, and the task inherits what it sets, such as a current span.
+        """
         context = self._context.copy()
-        context.run(announce)
-        self._tasks.create_task(function(*arguments), name="tricobbler", context=context)
+        if announce is not None:
+            context.run(announce)
+        if (loop := self.threads.asyncio_loop) is None:
+            self._tasks.create_task(work, name="tricobbler", context=context)
+        else:  # A task group's bookkeeping would be a tenth of all that an attempt costs.
+            self._bare_tasks.add(loop.create_task(self._as_bare_task(work), name="tricobbler", context=context))
+
+    async def _as_bare_task(self, work: Coroutine[Any, Any, object]) -> None:
+        try:
+            await work
+        except Exception as error:  # A bug of ours. It ends the run, as it would in the task group.
+            self.start_task(_raise, error)
+        finally:
+            self._bare_tasks.discard(asyncio.current_task())
+
+    async def end_attempts(self) -> None:
+        """Cancel the attempts that a broken run has left, and wait for them."""
+        if left := [task for task in self._bare_tasks if task.cancel()]:
+            await asyncio.wait(left)
 
     def value(self, key: Hashable, make: Callable[[], T]) -> T:
         """A value that is made on first need, and needs no closing."""
@@ -102,6 +122,10 @@ class Resources:
             await client.closed.wait()
 
 
+async def _raise(error: Exception) -> None:
+    raise error
+
+
 @asynccontextmanager
 async def open_resources() -> AsyncIterator[Resources]:
     """The resources of one run. Leaving the block closes every client and ends every helper task."""
@@ -114,6 +138,7 @@ async def open_resources() -> AsyncIterator[Resources]:
             error = raised
         finally:
             with anyio.CancelScope(shield=True):
+                await resources.end_attempts()
                 await resources.close_clients()
             tasks.cancel_scope.cancel()
             resources.threads.close()

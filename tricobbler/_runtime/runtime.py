@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-import anyio.to_thread
 import attrs
 
 from tricobbler._base.values import Feedback
@@ -61,6 +60,8 @@ class Link(Protocol):
 
 async def without_blocking(request: Callable[[], T]) -> T:
     """Wait for a blocking request, on an event loop that is not the scheduler's."""
+    import anyio.to_thread
+
     return await anyio.to_thread.run_sync(request, abandon_on_cancel=True, limiter=anyio.CapacityLimiter(1))
 
 

@@ -91,6 +91,8 @@ class Threads:
         self.context = contextvars.copy_context()
         if self.asyncio_loop:  # A callback has no task from which anyio could tell that.
             self.context.run(declare_async_library, "asyncio")
+        self.new_cancel_scope = type(anyio.CancelScope())
+        """The loop's own class. `anyio.CancelScope` looks it up each time, which costs more than the scope does."""
         self._loop_thread = threading.get_ident()
         self._pool = DaemonPool()
         self.close = self._pool.close

@@ -18,8 +18,8 @@ from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.view import input_sources
 from tricobbler._scheduler import recording
 from tricobbler._scheduler.evaluation import Evaluation, evaluate
-from tricobbler._scheduler.events import Publisher
 from tricobbler._scheduler.launcher import ItemList, Launcher
+from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store import lines, outcomes, signals

@@ -15,7 +15,7 @@ from tricobbler._runtime.attempt import Attempt, Ending
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.view import input_sources
-from tricobbler._scheduler.events import Publisher
+from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.steps import Step
 from tricobbler._scheduler.supervising import Barriers, Supervisor
 from tricobbler._scheduler.workflow import Workflow
@@ -81,11 +81,10 @@ class Launcher:
         attempt = Attempt(services, self._scope, step, record, inputs, start.feedback, supervisor)
         attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
         self._running[start.key] = attempt
+        announce = None
         if self._publisher.is_heard:
             announce = partial(attempt.emit, "attempt.started", self._details(attempt))
-            services.resources.start_announced(announce, self._run, start, step, attempt)
-        else:
-            services.resources.start_task(self._run, start, step, attempt)
+        services.resources.start_attempt(self._run(start, step, attempt), announce)
 
     def _record(self, start: m.Start, step: Step, sources: Mapping[str, AttemptRecord | None]) -> AttemptRecord:
         owner, policy = self._services.owner, step.policy

@@ -26,9 +26,11 @@ from tricobbler._runtime.run_log import RunLog
 from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.watchdog import Watchdog
 from tricobbler._scheduler import forecast, recording
+from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.definitions import WorkflowDefinitions
 from tricobbler._scheduler.driver import Driver, record_reset
-from tricobbler._scheduler.events import Handler, Publisher
+from tricobbler._scheduler.events import Handler
+from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
 from tricobbler._scheduler.workflow import Workflow
@@ -60,6 +62,10 @@ class Run:
     last_group: int | None
     env_file: Path | None
     resumption: Resumption | None = None
+
+    def execute_blocking(self) -> RunResult:
+        """Run to the end on a loop of its own."""
+        return run_blocking(self.execute, self.stop.set)
 
     async def execute(self) -> RunResult:
         """Run to the end. If the caller is cancelled, the run stops and is recorded before that goes on."""

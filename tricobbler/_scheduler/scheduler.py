@@ -18,7 +18,6 @@ from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
 from tricobbler._scheduler import events
 from tricobbler._scheduler.arguments import as_agents, by_name
-from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.events import Event
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
@@ -106,7 +105,7 @@ class Scheduler:
     def start(self, until: str | None = None) -> RunResult:
         """Begin a fresh run, and block until it ends. `until` stops it after that stage, or that state's group."""
         with self._claim() as stop, self._fresh(stop, until) as run:
-            return run_blocking(run.execute, stop.set)
+            return run.execute_blocking()
 
     async def start_async(self, until: str | None = None) -> RunResult:
         """`start` on the caller's event loop, asyncio or trio. Cancelling it stops the run cleanly."""
@@ -116,7 +115,7 @@ class Scheduler:
     def resume(self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None) -> RunResult:
         """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed."""
         with self._claim() as stop, self._resumed(stop, redo, keep_finished, until) as run:
-            return run_blocking(run.execute, stop.set)
+            return run.execute_blocking()
 
     async def resume_async(
         self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None

@@ -154,7 +154,7 @@ class Workflow:
         decides = policy.when is not None or policy.for_each is not None or policy.wait is not None
         prepared = _NO_AGENT
         if policy.wait is None:
-            inputs = [*access.granted(policy), *names.item_name(policy)]
+            inputs = (*access.granted(policy), *names.item_name(policy))
             prepared = self._prepare(where, None, policy, inputs, names.deciding_names(policy) if decides else ())
         equipment = prepared.equipment
         if policy.workers:

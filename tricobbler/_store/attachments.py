@@ -138,7 +138,7 @@ def _has_checksum(file: IO[bytes], size: int, checksum: str) -> bool:
 def is_intact(path: str, record: AttemptRecord) -> bool:
     """Whether the file is what the journal says it is."""
     try:
-        with open(path, "rb") as file:
+        with open(path, "rb", buffering=0) as file:
             return _has_checksum(file, record.size, record.checksum) and file.read(_CHUNK).endswith(b"}\n")
     except OSError:
         return False

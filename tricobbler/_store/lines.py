@@ -38,13 +38,13 @@ class WaitEntry(msgspec.Struct, omit_defaults=True):
     timeout: Seconds | None = None
 
 
-class StateEntry(msgspec.Struct, omit_defaults=True):
+class StateEntry(msgspec.Struct, omit_defaults=True, gc=False):
     """What readers need to know of one state, so that they never have to parse a manifest."""
 
     name: str
     stage: str
     priority: Count
-    needs: list[str] = []
+    needs: tuple[str, ...] = ()
     on_failure: str | None = None
     once: bool = False
     """Whether it has `idempotent: false`."""

@@ -11,12 +11,13 @@ from tricobbler._store import layout
 
 
 @lru_cache(maxsize=4)
-def _clock(millisecond: int) -> str:
-    return time.strftime(f"[%Y-%m-%dT%H:%M:%S.{millisecond % 1000:03}Z]", time.gmtime(millisecond // 1000))
+def _clock(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
 
 
 def _format(message: str, level: str) -> bytes:
-    prefix = f"{_clock(time.time_ns() // 1_000_000)} [{level}] "
+    second, millisecond = divmod(time.time_ns() // 1_000_000, 1000)
+    prefix = f"[{_clock(second)}.{millisecond:03}Z] [{level}] "
     if not message.isprintable():  # Every line gets the prefix, so that a message cannot pass for a line of ours.
         message = f"\n{prefix}".join(message.splitlines())
     return f"{prefix}{message}\n".encode("utf-8", "backslashreplace")

@@ -5,17 +5,18 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
-from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.transcript import Opening
 from tricobbler._base.conversion import NotData, as_text
 from tricobbler._base.plain import digest
 from tricobbler._base.text import quote
 from tricobbler._manifest import names, templates, variables
 from tricobbler._manifest.policies import StatePolicy
-from tricobbler._runtime.attempt import Attempt
+
+if TYPE_CHECKING:
+    from tricobbler._runtime.attempt import Attempt
 
 
 class ChatAgent(BaseAgent):
@@ -83,6 +84,8 @@ class _ChatKind(Kind):
         return Setup([(("api_key_env",), message) for message in self._key_mistakes(agent_id, folder)])
 
     def _key_mistakes(self, agent_id: str, folder: Path) -> Iterator[str]:
+        from tricobbler._agents.chat.endpoint import Endpoint
+
         endpoint = Endpoint.of(self.definition)
         key = os.environ.get(endpoint.key_variable or "", "")
         if not key and ("api_key_env" in self.definition or endpoint.is_openai):
@@ -112,7 +115,7 @@ class _ChatKind(Kind):
         run = partial(self._run, description)
         return Task(run, fingerprint, used, mistakes, offers_context_tools=definition["context_tools"])
 
-    async def _run(self, description: str, attempt: Attempt) -> Any:
+    async def _run(self, description: str, attempt: "Attempt") -> Any:
         from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
 
         if attempt.inputs.names or any("{" in text for text in _prompts(attempt.policy).values()):
@@ -121,7 +124,7 @@ class _ChatKind(Kind):
             opening = self._opening(description, attempt)
         return await Conversation(attempt, self.definition, opening).run()
 
-    def _opening(self, description: str, attempt: Attempt) -> Opening:
+    def _opening(self, description: str, attempt: "Attempt") -> Opening:
         policy, prompts = attempt.policy, _prompts(attempt.policy)
         used, inputs = templates.names_in(prompts.values()), attempt.inputs.load()
         values = attempt.settings(used) | inputs

@@ -6,7 +6,7 @@ An entry has a `message`. One that begins a piece of work also has `work` and `t
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -14,7 +14,9 @@ from tricobbler._agents.chat.replies import Message
 from tricobbler._base.basis import without_states
 from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord
-from tricobbler._runtime.attempt import Attempt
+
+if TYPE_CHECKING:
+    from tricobbler._runtime.attempt import Attempt
 
 Entry = dict[str, Any]
 
@@ -40,7 +42,7 @@ def _first_entries(opening: Opening, system_role: str, marks: Entry) -> list[Ent
 class Transcript:
     """The entries of one attempt's conversation, those taken over from an earlier attempt included."""
 
-    def __init__(self, attempt: Attempt, opening: Opening, system_role: str) -> None:
+    def __init__(self, attempt: "Attempt", opening: Opening, system_role: str) -> None:
         self._attempt = attempt
         self.entries: list[Entry] = []
         marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(opening.task)}
