@@ -5,7 +5,7 @@
 #   pip install mcp-server-git
 #   MODEL=qwen3 OPENAI_BASE_URL=http://127.0.0.1:11434/v1 tricobbler run manifests/code_review.yaml -p repo=$PWD
 #
-# For OpenAI, set OPENAI_API_KEY and leave OPENAI_BASE_URL unset. docs/chat.md has other servers' settings.
+# For OpenAI, set OPENAI_API_KEY and leave OPENAI_BASE_URL unset. docs/servers.md has other servers' settings.
 master:
   name: code_review
   stages: [review, summary]

@@ -18,7 +18,11 @@ def _own_folder(tmp_path, monkeypatch):
     """Each test runs in an empty folder, and can reach no real model."""
     monkeypatch.chdir(tmp_path)
     for name in list(os.environ):
-        if name.startswith("OPENAI_") or name.lower().endswith("_proxy") or name in ("NO_COLOR", "FORCE_COLOR"):
+        if (
+            name.startswith(("OPENAI_", "ANTHROPIC_", "AZURE_", "OTEL_"))
+            or name.lower().endswith("_proxy")
+            or name in ("NO_COLOR", "FORCE_COLOR")
+        ):
             monkeypatch.delenv(name)
 
 

@@ -16,36 +16,8 @@ import pytest
 from tricobbler import ChatAgent, ManifestError, RunFailed, Scheduler, Usage
 from tricobbler.testing import Reply, ScriptedChat, ToolCall, run_agent
 
+from .chatting import NOW, NUMBER, add, ask, chat_state, offered, tool_replies
 from .support import CLI, PATIENCE, cli, context, fail, lines_of, started, wait_until, workflow, write
-
-NUMBER = {"type": "object", "required": ["n"], "properties": {"n": {"type": "integer"}}}
-NOW = {"Retry-After": "0"}
-
-
-def ask(chat, prompt="Go.", tools=None, settings=None, **parameters):
-    return run_agent(chat.agent(**settings or {}), tools=tools, parameters={"user_prompt": prompt, **parameters})
-
-
-def chat_state(name="a", **keys):
-    return {
-        "name": name,
-        "agent_id": "model",
-        **keys,
-        "parameters": {"user_prompt": name, **keys.get("parameters", {})},
-    }
-
-
-def tool_replies(request):
-    return [message["content"] for message in request["messages"] if message["role"] == "tool"]
-
-
-def offered(request):
-    return [tool["function"]["name"] for tool in request.get("tools", ())]
-
-
-def add(a: int, b: int = 1) -> int:
-    """Add two numbers."""
-    return a + b
 
 
 def test_the_prompt_holds_the_task_and_each_unused_input_whole():
@@ -294,7 +266,7 @@ async def test_twenty_conversations_at_once_never_cross():
 
 @pytest.mark.parametrize(
     ("level", "tools", "seen"),
-    [("none", 0, []), ("logs", 5, []), ("explicit", 6, ["NEEDED"]), ("all", 6, ["NEEDED", "OTHER"])],
+    [("none", 0, []), ("logs", 5, []), ("explicit", 5, ["NEEDED"]), ("all", 6, ["NEEDED", "OTHER"])],
 )
 def test_what_is_on_the_wire_at_each_level(run, level, tools, seen):
     def pry(_):

@@ -1,4 +1,4 @@
-"""Against a real model, only where TRICOBBLER_TEST_MODEL_URL names a llama-cpp-python server. See docs/chat.md."""
+"""Against a real model, only where TRICOBBLER_TEST_MODEL_URL names a llama-cpp-python server. See docs/servers.md."""
 
 import os
 
@@ -13,31 +13,31 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-def test_plain_chat_a_return_type_and_a_forced_tool_through_manifest_settings_alone():
+def test_plain_chat_a_return_type_streaming_and_a_forced_tool_with_default_settings():
     write("tools.py", 'def add(a: int, b: int) -> int:\n    """Add two numbers."""\n    return a + b')
     manifest = """
         master: {name: real}
-        x-model: &model
-          type: chat
-          model: any
-          base_url: "${TRICOBBLER_TEST_MODEL_URL}"
-          structured_output: json_object_schema
-          context_tools: false
-          params: {temperature: 0}
-        execution: {max_concurrency: 1, timeout: 90s}
-        agents: {plain: *model, typed: *model, tool: {<<: *model, tool_choice: add}}
+        x-model: &model {type: chat, model: any, base_url: "${TRICOBBLER_TEST_MODEL_URL}"}
+        x-question: &question {user_prompt: "What is the capital of France? Answer in one word."}
+        x-typed: &typed
+          <<: *question
+          return_type: {type: object, required: [city], properties: {city: {type: string, maxLength: 20}}}
+        agents: {model: *model, streaming: {<<: *model, stream: true}, tool: {<<: *model, tool_choice: add}}
         states:
-          - {name: plain, parameters: {user_prompt: "What is the capital of France?", max_tokens: 400}}
-          - name: typed
-            parameters:
-              user_prompt: "What is the capital of France?"
-              return_type: {type: object, required: [city], properties: {city: {type: string, maxLength: 20}}}
-          - {name: tool, resources: {tools: "tools.py:add"}, parameters: {user_prompt: "What is 2 plus 3?", max_tokens: 400}}
+          - {name: plain, agent_id: model, parameters: *question}
+          - {name: typed, agent_id: model, parameters: *typed}
+          - {name: streamed, agent_id: streaming, parameters: *question}
+          - {name: both, agent_id: streaming, priority: 1, parameters: *typed}
+          - {name: tool, resources: {tools: "tools.py:add"}, parameters: {user_prompt: "What is 2 plus 3?"}}
         """
-    result = Scheduler(write("flow.yaml", manifest), run_id="run").start()
+    events = []
+    scheduler = Scheduler(write("flow.yaml", manifest), run_id="run")
+    scheduler.on("model.streaming", events.append)
+    result = scheduler.start()
     result.raise_for_status()
-    assert isinstance(result.results["typed"]["city"], str)
-    assert result.results["plain"].strip()
+    assert [type(result.results[name]["city"]) for name in ("typed", "both")] == [str, str]
+    assert result.results["plain"].strip() and result.results["streamed"].strip()
+    assert {event.state for event in events} == {"streamed", "both"}
     messages = context().get_transcript(result.states["tool"].execution_id)
     assert [message["role"] for message in messages] == ["user", "assistant", "tool", "assistant"]
     assert messages[2]["content"].lstrip("-").isdigit()

@@ -12,7 +12,6 @@ import openai
 from contenders.ours import manifest_of, timed_run
 from harness.clock import Clock, expect
 from tricobbler import ChatAgent
-from tricobbler.testing import ScriptedChat, run_agent
 
 
 @contextmanager
@@ -25,23 +24,12 @@ def _prompts(size: int) -> list[str]:
     return [f"Say {index}." for index in range(size)]
 
 
-def _default_tools() -> list[dict]:
-    """The context tools that a chat state offers by default."""
-    with ScriptedChat(["done"]) as chat:
-        run_agent(chat.agent(), description="Go.")
-    return chat.requests[0]["tools"]
-
-
 async def bare_sdk(size: int, folder: Path, clock: Clock) -> None:
-    tools = _default_tools()
     with _server() as url, clock:
         async with openai.AsyncOpenAI(base_url=url, api_key="none") as client:
             create = client.chat.completions.create
             replies = await asyncio.gather(
-                *(
-                    create(model="echo", messages=[{"role": "user", "content": prompt}], tools=tools)
-                    for prompt in _prompts(size)
-                )
+                *(create(model="echo", messages=[{"role": "user", "content": prompt}]) for prompt in _prompts(size))
             )
     expect([reply.choices[0].message.content for reply in replies], _prompts(size))
 

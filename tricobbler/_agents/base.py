@@ -11,6 +11,7 @@ import attrs
 
 from tricobbler._base.basis import Symbols
 from tricobbler._base.plain import EMPTY
+from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote
 from tricobbler._isolation.function import Function
 from tricobbler._manifest import names, rules, templates, variables
@@ -40,6 +41,8 @@ class Use:
     """The names in the state's `when` and `for_each`. They are its agent's arguments only if it takes them too."""
     overrides: Collection[str] = ()
     """The run's parameters that do not have the manifest's values."""
+    agents: Mapping[str, "BaseAgent | None"] = EMPTY
+    """Every agent that the workflow uses."""
 
     def settings(self, wanted: Collection[str]) -> dict[str, Any]:
         """The plain values that these names stand for, where no input has the name."""
@@ -87,9 +90,10 @@ class Task:
     mistakes: Sequence[Mistake] = ()
     """Each placed inside the state's entry."""
     uses_tools: bool = True
-    offers_context_tools: bool = True
     warnings: Sequence[Mistake] = ()
     """Each placed in the manifest as a whole."""
+    fallback_digest: str | None = None
+    """Of the agents that may stand in. It is no facet, so that adding one to a stalled run repeats nothing."""
 
 
 @attrs.frozen
@@ -110,6 +114,10 @@ class Kind(abc.ABC):
     runs_on_dask: ClassVar[bool] = False
     holds_descriptor: ClassVar[bool] = True
     """Whether an attempt keeps a socket or a pipe open, even where it is not isolated."""
+    converses: ClassVar[bool] = False
+    """Whether it is a model: its text is free, it can be shown files, and its conversation can be continued."""
+    spaces_requests: ClassVar[bool] = False
+    """Whether it applies `requests_per_minute` to each of its requests. Otherwise an attempt counts as one."""
     hands_workers: ClassVar[Collection[str] | None] = ("task",)
     """The inputs that it gives its workers. None if only its own code knows them."""
 
@@ -127,12 +135,18 @@ class Kind(abc.ABC):
         """The MCP servers that it calls, whichever tools its state has."""
         return ()
 
+    @property
+    def stand_in(self) -> str | None:
+        """The id of an agent that may take its attempts, and that must be set up too."""
+        return None
+
     def takes(self, name: str) -> bool:
         """Whether, as a worker, it can be handed an input of this name."""
         return True
 
-    def set_up(self, agent_id: str, folder: Path) -> Setup:
-        """Check the environment, and import now what would count against a deadline later."""
+    def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
+        """Check the environment, declare its secrets, and import now what would count against a deadline later."""
+        variables.declare_secrets(self.definition, secrets)
         return Setup(list(variables.unusable(self.definition, folder)))
 
     @abc.abstractmethod

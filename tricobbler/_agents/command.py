@@ -16,6 +16,7 @@ from tricobbler._base import limits
 from tricobbler._base.conversion import NotData, as_data
 from tricobbler._base.failures import failure, invalid_result
 from tricobbler._base.plain import SMALL, digest, parse_json
+from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import one_line, shorten
 from tricobbler._base.values import ErrorClass
 from tricobbler._manifest import names, templates, variables
@@ -44,6 +45,7 @@ class CommandAgent(BaseAgent):
         describe: Callable[[Any], object] | None = None,
         description: str = "",
         max_concurrency: int | None = None,
+        requests_per_minute: float | None = None,
     ) -> None:
         keys: dict[str, Any] = {
             "type": "command",
@@ -52,8 +54,10 @@ class CommandAgent(BaseAgent):
             "cwd": cwd,
             "output": output,
             "mcp": mcp,
+            "description": description,
+            "max_concurrency": max_concurrency,
+            "requests_per_minute": requests_per_minute,
         }
-        keys |= {"description": description, "max_concurrency": max_concurrency}
         super().__init__(_CommandKind(checked_definition("CommandAgent", keys)), id, describe)
 
 
@@ -65,10 +69,10 @@ def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
 class _CommandKind(Kind):
     runs_on_dask = True
 
-    def set_up(self, agent_id: str, folder: Path) -> Setup:
+    def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
         if self.definition["mcp"]:
             importlib.import_module("mcp.server.streamable_http_manager")
-        return super().set_up(agent_id, folder)
+        return super().set_up(agent_id, folder, secrets)
 
     def prepare(self, use: Use) -> Task:
         definition = self.definition

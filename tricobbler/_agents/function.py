@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
 from tricobbler._base.plain import EMPTY, digest, thaw
+from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import listing, nearest, quote, suggest
 from tricobbler._code.loading import Referenced, load_function
 from tricobbler._isolation.function import Function
@@ -29,6 +30,7 @@ class Agent(BaseAgent):
         describe: Turns a result into its description. The default is the start of the result as text.
         description: What the agent is for. A chat supervisor is told this about its workers.
         max_concurrency: The most attempts of this agent that run at once.
+        requests_per_minute: How many of them start in a minute, evenly spaced.
     """
 
     def __init__(
@@ -39,15 +41,18 @@ class Agent(BaseAgent):
         describe: Callable[[Any], object] | None = None,
         description: str = "",
         max_concurrency: int | None = None,
+        requests_per_minute: float | None = None,
     ) -> None:
         referenced = fn if isinstance(fn, Referenced) else Referenced(fn)
         self.fn = referenced.function
         if not callable(self.fn):
             raise TypeError(f"an agent must be a function, not a {type(self.fn).__name__}; pass it without calling it")
         definition: Mapping[str, Any] = EMPTY
-        if description or max_concurrency is not None:  # The schema wants a reference, for which any will do.
+        bounds = {"max_concurrency": max_concurrency, "requests_per_minute": requests_per_minute}
+        if description or any(bound is not None for bound in bounds.values()):
+            # The schema wants a reference, for which any will do.
             keys = {"type": "function", "function": "any:name", "description": description}
-            definition = checked_definition("Agent", keys | {"max_concurrency": max_concurrency})
+            definition = checked_definition("Agent", keys | bounds)
         name = getattr(getattr(self.fn, "func", self.fn), "__name__", None)
         super().__init__(_FunctionKind(definition, referenced), id or name, describe)
 
@@ -75,7 +80,7 @@ class _FunctionKind(Kind):
     def takes(self, name: str) -> bool:
         return self._function.takes_any or name in self._function.names or "runtime" in self._function.names
 
-    def set_up(self, agent_id: str, folder: Path) -> Setup:
+    def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
         from tricobbler._code.reach import definition_of
 
         mistakes: list[Mistake] = []

@@ -9,12 +9,25 @@ from typing import Literal
 import msgspec
 
 FactKind = Literal[
-    "definition", "script", "parameter", "access", "dependency", "upstream", "read", "failure", "status", "final"
+    "definition",
+    "fallback",
+    "script",
+    "file",
+    "parameter",
+    "access",
+    "dependency",
+    "upstream",
+    "read",
+    "failure",
+    "status",
+    "final",
 ]
 """What a fact is about. Its name and value are:
 
 - `definition`: `state`, `item` or `worker`, and the `Fingerprint` that it ran under.
+- `fallback`: no name, and a digest of the agents that stand in for its own. Only work that they took has this.
 - `script`: a path from the manifest's folder, and a digest of the script that a command or a server ran.
+- `file`: a path from the manifest's folder, and a digest of the file that was read.
 - `parameter`: a key, and a digest of the value that was read under it while the attempt ran.
 - `access`: a state, or "" for any, and the right that was used on it: `logs` or `contents`.
 - `dependency`: a state in `depends_on`, and its result's execution id, or None if it had no result.

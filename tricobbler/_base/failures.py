@@ -39,15 +39,19 @@ _LOOP_ADVICE = {
 class AttemptFailed(Exception):
     """Ends an attempt with an error that is already put into words."""
 
-    def __init__(self, error: ErrorInfo, *, retryable: bool = True, rejected: str | None = None) -> None:
+    def __init__(
+        self, error: ErrorInfo, *, retryable: bool = True, rejected: str | None = None, halts_list: bool = False
+    ) -> None:
         super().__init__(error.message)
         self.error, self.retryable = error, retryable
         self.rejected = rejected
         """The output that was refused. It is contents, so it goes into the attachment and not into the message."""
+        self.halts_list = halts_list
+        """Whether every other item would fail alike, as with a bad key."""
 
 
 class BudgetSpent(Exception):
-    """No model request may start. The attempt is cancelled, and the run suspends."""
+    """No model request may start. The attempt is cancelled, and the run suspends for this reason."""
 
 
 def failure(

@@ -1,5 +1,6 @@
 """What is known of a run's attempts and states. The store reads these from the journal; a plan starts from them."""
 
+import operator
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -30,19 +31,31 @@ class Tokens(NamedTuple):
     completion: int = 0
     requests: int = 0
     unreported: int = 0
+    cached: int = 0
+    reasoning: int = 0
+    dollars: float = 0
+    priced: int = 0
+    """How many of the requests `dollars` covers."""
 
     def plus(self, other: "Tokens") -> "Tokens":
         """The sum of both."""
-        return Tokens(*(mine + theirs for mine, theirs in zip(self, other)))
+        return Tokens._make(map(operator.add, self, other))
 
     def as_usage(self) -> Usage:
         """The public form."""
-        if self.requests and self.unreported == self.requests:
-            return Usage(None, None, None, self.requests, self.unreported)
-        return Usage(self.prompt, self.completion, self.prompt + self.completion, self.requests, self.unreported)
+        if not self.requests:
+            return _NO_USAGE
+        if self.unreported == self.requests:
+            return Usage(None, None, None, self.requests, self.unreported, None, None)
+        cost = round(self.dollars, 12) if self.priced == self.requests else None
+        total = self.prompt + self.completion
+        return Usage(
+            self.prompt, self.completion, total, self.requests, self.unreported, self.cached, self.reasoning, cost
+        )
 
 
 _NO_TOKENS = Tokens()
+_NO_USAGE = Usage()
 
 
 class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
@@ -76,6 +89,11 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     tokens: Tokens = _NO_TOKENS
 
     @property
+    def worker(self) -> str:
+        """Its agent's id if it is a worker, as a fact names it."""
+        return (self.agent_id or "") if self.role == "worker" else ""
+
+    @property
     def was_interrupted(self) -> bool:
         """Whether a crash of the run or a cancellation came before its end."""
         return self.status is None or self.status == "cancelled"
@@ -105,6 +123,8 @@ class StateRecord(Ledger):
     """The number of a wait state's present question. An answer to an earlier one is void."""
     asked: float | None = None
     items: int | None = None
+    tokens: Tokens = _NO_TOKENS
+    """Of all of its attempts and workers."""
 
     @property
     def error(self) -> ErrorInfo | None:

@@ -1,6 +1,7 @@
 """Wording helpers for messages, and the one rule for showing other people's text."""
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -62,6 +63,12 @@ def suggest(name: str, choices: Iterable[str], otherwise: str = "") -> str:
 def count(number: int, noun: str) -> str:
     """`1 item`, `2 items`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def dollars(amount: float) -> str:
+    """A cost as people read it. A small one keeps two digits, and is never shown as nothing."""
+    places = 2 if amount >= 0.1 or amount <= 0 else min(1 - math.floor(math.log10(amount)), 12)
+    return f"${amount:,.{places}f}"
 
 
 def span(seconds: float) -> str:

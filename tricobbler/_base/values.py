@@ -35,7 +35,9 @@ class Usage:
     """Tokens spent on model requests.
 
     `unreported_requests` counts replies that came without figures. The totals leave those out, and are None
-    when no reply had figures: unknown is not zero.
+    when no reply had figures: unknown is not zero. `cached_tokens` are among the prompt's, and `reasoning_tokens`
+    among the completion's. `cost` is in dollars, and None unless every request has a price. Those three take no
+    part in comparisons.
     """
 
     prompt_tokens: int | None = 0
@@ -43,3 +45,6 @@ class Usage:
     total_tokens: int | None = 0
     requests: int = 0
     unreported_requests: int = 0
+    cached_tokens: int | None = attrs.field(default=0, eq=False)
+    reasoning_tokens: int | None = attrs.field(default=0, eq=False)
+    cost: float | None = attrs.field(default=None, eq=False)

@@ -13,7 +13,8 @@ import attrs
 from rich.cells import cell_len
 
 from tricobbler._base.conversion import as_text
-from tricobbler._base.text import count, one_line, span
+from tricobbler._base.records import Tokens
+from tricobbler._base.text import count, dollars, one_line, span
 from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout, signals
@@ -111,12 +112,9 @@ class Overview:
 
     def print_headline(self, print: Printer) -> None:
         """The run's status, why, and its totals."""
-        history, usage = self.history, self.context.usage
+        history = self.history
         facts = [f"{number:,} {status}" for status, number in self.counts.most_common()]
-        if usage.requests:
-            tokens = "unknown" if usage.total_tokens is None else f"{usage.total_tokens:,}"
-            is_lower_bound = usage.total_tokens is not None and usage.unreported_requests
-            facts.append(f"at least {tokens} tokens" if is_lower_bound else f"{tokens} tokens")
+        facts += _spending(history.tokens)
         if history.owners and (ended := history.owners[-1].ended):
             took = span(max(ended.time - history.owners[-1].signed.time, 0))
             facts.append(took if len(history.owners) == 1 else f"{took} since the last resume")
@@ -162,6 +160,7 @@ class Overview:
             notes.append(f"{min(done, record.items):,}/{record.items:,} items")
         elif state.attempts > 1 and record.items is None:
             notes.append(count(state.attempts, "attempt"))
+        notes += _spending(record.tokens)
         return ", ".join([*notes, one_line(state.reason)] if state.reason else notes)
 
     def print_details(self, print: Printer) -> None:
@@ -195,3 +194,17 @@ class Overview:
             print(f"\nand {len(telling) - _MOST_DETAILED:,} more; see {command_line('report', self.context)}")
         for number, text in enumerate(self.next_commands()):
             print("\nNext: " if number == 0 else "Then: ", (text, "bold"))
+
+
+def _spending(tokens: Tokens) -> list[str]:
+    """The tokens and the money, in words. There are none without a request."""
+    if not tokens.requests:
+        return []
+    if tokens.unreported == tokens.requests:
+        return ["unknown tokens"]
+    total = f"{'at least ' if tokens.unreported else ''}{tokens.prompt + tokens.completion:,} tokens"
+    parts = [f"{n:,} {what}" for n, what in ((tokens.cached, "cached"), (tokens.reasoning, "reasoning")) if n]
+    words = [f"{total} ({', '.join(parts)})" if parts else total]
+    if tokens.priced:
+        words.append(("at least " if tokens.priced < tokens.requests else "") + dollars(tokens.dollars))
+    return words

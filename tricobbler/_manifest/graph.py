@@ -66,6 +66,12 @@ class Graph:
                     stack.append(need)
                     yield need
 
+    def predecessors(self, name: str) -> Iterator[str]:
+        """Every state that precedes `name`, in no order."""
+        yield from self.ancestors_in_group(name)
+        for group in range(self.group_of[name]):
+            yield from self.groups[group]
+
     def precedes(self, first: str, second: str) -> bool:
         """Whether `first` is in an earlier group than `second`, or `second` depends on it."""
         if self.group_of[first] != self.group_of[second]:

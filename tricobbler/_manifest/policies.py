@@ -87,6 +87,7 @@ class ExecutionPolicy(_Policy):
     fsync: Literal["auto", "always"] = "auto"
     dask: Mapping[str, str] = EMPTY
     env_file: str | None = None
+    max_cost: float | None = None
 
 
 @attrs.frozen
@@ -135,6 +136,8 @@ class StatePolicy(_Policy):
     allow_failures: bool = False
     workers: Mapping[str, Any] | None = None
     wait: Mapping[str, Any] | None = None
+    attach: list[str] | None = attrs.field(default=None, converter=as_written)
+    continue_from: str | None = None
 
     def _fill(self, values: Mapping[str, Any]) -> None:
         _Policy._fill(self, values)

@@ -5,7 +5,7 @@ from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import listing, quote, suggest
-from tricobbler._manifest import names, schema_mistakes, templates, variables
+from tricobbler._manifest import access, names, schema_mistakes, templates, variables
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import MasterPolicy, StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -14,7 +14,7 @@ Definitions = Mapping[str, Mapping[str, Any]]
 Mistakes = Iterator[tuple[Where, str]]
 
 _RESERVED_STAGES = ("ready", "error", "human")
-_AGENT_KEYS = ("for_each", "workers", "resources", "isolation")
+_AGENT_KEYS = ("for_each", "workers", "resources", "isolation", "attach", "continue_from")
 
 
 def check(
@@ -132,7 +132,9 @@ class _Rules:
             for key in state.parameters.keys() & {"properties", "required", "items", "additionalProperties"}:
                 yield ("parameters", key), f"{key!r} stands beside return_type; indent it into the schema"
             yield from _under(("parameters", "return_type"), schema_mistakes.mistakes(state.parameters["return_type"]))
-        if state.parameters or state.wait or state.when is not None or state.for_each is not None:
+        if state.continue_from is not None and not self.is_unread("states", index, "depends_on"):
+            yield from ((("continue_from",), message) for message in self._continuation(state, state.continue_from))
+        if state.parameters or state.attach or state.wait or state.when is not None or state.for_each is not None:
             yield from self._state_templates(index, state)
 
     def _dependencies(self, state: StatePolicy) -> Mistakes:
@@ -178,6 +180,16 @@ class _Rules:
         elif state.critical:
             yield f"the critical state {quote(name)} cannot have a handler; remove critical or on_failure"
 
+    def _continuation(self, state: StatePolicy, name: str) -> Iterator[str]:
+        if name not in self.position:
+            yield f"continue_from names unknown state {quote(name)}; {suggest(name, self.position)}"
+        elif not any(source.state == name for source in state.depends_on.values()):
+            yield f"state {quote(state.name)} continues from {quote(name)}; add that to its depends_on"
+        elif not access.may_open(state, name):
+            yield f"a conversation is contents, which accessibility: {state.accessibility} withholds; use explicit"
+        elif self.states[self.position[name]].for_each is not None:
+            yield f"{quote(name)} has a conversation for each item, so none can be continued; remove continue_from"
+
     def _wait(self, state: StatePolicy) -> Mistakes:
         for key in state.to_dict().keys() & {"agent_id", *_AGENT_KEYS}:
             yield (key,), f"a wait state has no agent, so {key} does not apply; remove it"
@@ -204,6 +216,7 @@ class _Rules:
             ("when",): state.when,
             ("for_each",): state.for_each,
         }
+        texts |= {("attach", place): text for place, text in enumerate(state.attach or ())}
         for where, text in texts.items():
             if isinstance(text, str):
                 # The list is not split yet when `when` and `for_each` are worked out.
@@ -253,7 +266,8 @@ def agent_mistakes(definition: Mapping[str, Any]) -> Mistakes:
     yield from variables.malformed(definition)
     for key in ("params", "extra_body"):
         for field in definition.get(key, {}).keys() & {"model", "messages", "tools", "stream", "n"}:
-            yield (key, field), f"tricobbler sets the request's {field!r} itself; remove it"
+            fix = "move it up to the agent" if field in ("model", "stream") else "remove it"
+            yield (key, field), f"tricobbler sets the request's {field!r} itself; {fix}"
 
 
 def _is_printable(name: str) -> bool:

@@ -17,7 +17,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from tricobbler._base.text import count, one_line, span
+from tricobbler._base.text import count, dollars, one_line, span
 from tricobbler._observe.display_stream import DisplayStream
 from tricobbler._observe.terminal import badge, line, make_console, write
 from tricobbler._scheduler.events import Event
@@ -39,6 +39,8 @@ class _Row:
     items: int | None = None
     done: int = 0
     took: float | None = None
+    arriving: dict[str | None, int] = attrs.Factory(dict)
+    """The characters so far of each reply that is being streamed, by execution id."""
     failed: set[int] = attrs.Factory(set)
 
     def attempt_started(self, details: Mapping[str, Any]) -> None:
@@ -103,6 +105,7 @@ class Progress(logging.Handler):
         self._console = console = make_console(cast(TextIO, self._stream))
         self._workflow, self._run_id, self._stage = details["workflow"], details["run_id"], ""
         self._began, self._tokens = time.monotonic(), 0
+        self._cost = 0.0
         self._statuses: dict[str, str] = dict(details["states"])
         self._counts = Counter(self._statuses.values())
         self._rows: dict[str, _Row] = {}
@@ -140,6 +143,11 @@ class Progress(logging.Handler):
         state, details = event.state or "", event.details
         if event.type == "model.finished":
             self._tokens += details.get("prompt_tokens", 0) + details.get("completion_tokens", 0)
+            self._cost += details.get("cost") or 0
+            if state in self._rows:
+                self._rows[state].arriving.pop(event.execution_id, None)
+        elif event.type == "model.streaming" and state in self._rows:
+            self._rows[state].arriving[event.execution_id] = details["characters"]
         elif event.type == "attempt.started":
             return self._attempt_started(state, details)
         elif event.type == "attempt.finished" and state in self._rows:
@@ -178,6 +186,8 @@ class Progress(logging.Handler):
             facts.append(f"{settled:,}/{len(self._statuses):,} states")
             if self._tokens:
                 facts.append(f"{self._tokens:,} tokens")
+            if self._cost:
+                facts.append(dollars(self._cost))
             facts.append(span(int(now - self._began) or now - self._began))
             failed = f"  {self._counts['failed']:,} failed" if self._counts["failed"] else ""
             shown = heapq.nsmallest(room, self._rows.items(), key=lambda pair: pair[1].items is None)
@@ -208,6 +218,8 @@ class Progress(logging.Handler):
             text += line((f" {len(row.failed):,} failing" if row.failed else "", "red"))
         else:
             text += line((f"  attempt {row.attempt}" + ("" if row.running else " failed, to be tried again"), "dim"))
+        if row.arriving:
+            text += line((f"  receiving, {count(sum(row.arriving.values()), 'character')}", "dim"))
         return text + line((f"  {count(row.workers, 'worker')}" if row.workers else "", "dim"))
 
 

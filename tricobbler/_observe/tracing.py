@@ -63,12 +63,16 @@ class Tracing:
             span = self._begin("execute_tool", details["tool"], parent, {"gen_ai.tool.name": details["tool"]}, began)
             return _end(span, "tool_error" if details["failed"] else None)
         named = {
-            "gen_ai.provider.name": "openai",
+            "gen_ai.provider.name": "anthropic" if details["api"] == "messages" else "openai",
+            "server.address": details["server"],
             "gen_ai.request.model": details["model"],
             "gen_ai.response.model": details.get("response_model") or None,
             "gen_ai.response.finish_reasons": [details["finish_reason"]] if details.get("finish_reason") else None,
             "gen_ai.usage.input_tokens": details.get("prompt_tokens"),
             "gen_ai.usage.output_tokens": details.get("completion_tokens"),
+            "gen_ai.usage.cache_read.input_tokens": details.get("cached_tokens"),
+            "gen_ai.usage.reasoning.output_tokens": details.get("reasoning_tokens"),
+            "tricobbler.usage.cost": details.get("cost"),
         }
         return _end(self._begin("chat", details["model"], parent, named, began), details["error"])
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.messages import AttemptKey, Cancel, DelayOver, Evaluate, Instruction, Start, Timer
-from tricobbler._plan.nodes import Job, attempt_series
+from tricobbler._plan.nodes import Job, Node, attempt_series
 from tricobbler._plan.slots import Slots
 
 _LONGEST_DELAY = 60.0
@@ -68,6 +68,16 @@ class Board:
         """End every running attempt."""
         for job in self.running.values():
             self.cancel(job)
+
+    def withdraw_items(self, node: Node) -> int:
+        """Take a state's queued and delayed items off the board. Gives their number."""
+        queued = [job for job in self.slots.waiting() if job.node is node and job.role == "item" and job.start is None]
+        for job in queued:
+            self.slots.withdraw(job)
+        delayed = [key for key, job in self.delayed.items() if job.node is node]
+        for key in delayed:
+            del self.delayed[key]
+        return len(queued) + len(delayed)
 
     def delay(self, job: Job, failures: int) -> None:
         """Hold a job back after its `failures`th failure. The delay holds no slot."""

@@ -5,6 +5,7 @@ from functools import cache
 
 from tricobbler._base.basis import Basis
 from tricobbler._base.text import count, listing
+from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.board import Board
 from tricobbler._plan.messages import Listed
 from tricobbler._plan.nodes import FanOut, Job, Node
@@ -35,9 +36,17 @@ def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -
     return fan_out
 
 
+def halt(node: Node, fan_out: FanOut, error: ErrorInfo, board: Board) -> None:
+    """Start no more items. Those that are running go on, and a resume runs the rest."""
+    fan_out.halted_by = error
+    fan_out.unstarted = board.withdraw_items(node)
+    fan_out.unsettled -= fan_out.unstarted
+
+
 def failed_items(fan_out: FanOut | None) -> str | None:
     """Which items failed, in words, if any did."""
     if fan_out is None or not fan_out.failures:
         return None
     positions = listing(sorted(fan_out.failures))
-    return f"{len(fan_out.failures)} of {count(len(fan_out.results), 'item')} failed, at index {positions}"
+    rest = f"; {fan_out.unstarted:,} more are left for a resume" if fan_out.unstarted else ""
+    return f"{len(fan_out.failures)} of {count(len(fan_out.results), 'item')} failed, at index {positions}{rest}"

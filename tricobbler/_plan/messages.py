@@ -160,6 +160,8 @@ class Finished(NamedTuple):
     error: ErrorInfo | None = None
     basis: Basis = NO_BASIS
     retryable: bool = True
+    halts_list: bool = False
+    """Whether no more of its state's items should start, since they would fail alike."""
 
 
 @attrs.frozen

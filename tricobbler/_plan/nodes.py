@@ -56,6 +56,9 @@ class FanOut:
     results: list[str | None]
     unsettled: int = 0
     failures: dict[int, ErrorInfo] = attrs.Factory(dict)
+    halted_by: ErrorInfo | None = None
+    """The failure after which no more items start."""
+    unstarted: int = 0
 
 
 @attrs.define(eq=False, kw_only=True)

@@ -26,7 +26,7 @@ from tricobbler._plan import messages as m
 from tricobbler._plan.batches import Batches
 from tricobbler._plan.board import Board
 from tricobbler._plan.failure_routes import failures_behind, last_resort
-from tricobbler._plan.fan_out import failed_items, open_list
+from tricobbler._plan.fan_out import failed_items, halt, open_list
 from tricobbler._plan.nodes import FanOut, Job, Node
 from tricobbler._plan.questions import Questions
 from tricobbler._plan.staleness import Definitions, Present, Waiver
@@ -80,7 +80,7 @@ class Plan:
             m.Begin: lambda _: self._turns.open_group(0),
             m.Finished: self._finished,
             m.Evaluated: self._evaluated,
-            m.DelayOver: lambda event: self._requeue(self._board.delayed.pop(event)),
+            m.DelayOver: self._delay_over,
             m.PollDue: self._questions.poll_due,
             m.Polled: self._questions.polled,
             m.Spawned: self._batches.open,
@@ -201,7 +201,7 @@ class Plan:
             if self._phase != "ending":
                 self._wind_down("stopped", "an attempt was cancelled from outside")
         elif job.item is not None:
-            self._item_finished(job, job.item, part, event.retryable)
+            self._item_finished(job, job.item, part, event)
         elif event.error is not None:
             node.basis = event.basis
             self._attempt_failed(job, event.error, event.retryable)
@@ -209,27 +209,33 @@ class Plan:
             outcome = StateOutcome("succeeded", event.execution_id, failed_items(node.fan_out))
             self._turns.settle(node, outcome, event.basis)
 
-    def _item_finished(self, job: Job, index: int, item: Part, is_retryable: bool) -> None:
+    def _item_finished(self, job: Job, index: int, item: Part, event: m.Finished) -> None:
         node, fan_out = job.node, job.node.fan_out
         if fan_out is None:
             raise node.broken("has an item but no list")
         node.own_parts().items[job.part] = item
         has_retries = job.failures < node.policy.max_retry and not self._is_repaired(node)
+        is_halting = event.halts_list or fan_out.halted_by is not None
         if item.error is None:
             fan_out.results[index] = item.execution_id
-        elif is_retryable and has_retries:
+        elif event.retryable and has_retries and not is_halting:
             job.failures += 1
             self._try_again(job, job.failures)
             return
         else:
             fan_out.failures[index] = item.error
+            if event.halts_list and fan_out.halted_by is None:
+                halt(node, fan_out, item.error, self._board)
         fan_out.unsettled -= 1
         self._gather_if_complete(node, fan_out)
 
     def _gather_if_complete(self, node: Node, fan_out: FanOut) -> None:
         if fan_out.unsettled:
             return
-        if fan_out.failures and not node.policy.allow_failures:
+        if fan_out.halted_by is not None:
+            node.basis = self._turns.basis_at_turn(node)
+            self._attempt_failed(Job(node, "gather"), fan_out.halted_by, is_retryable=False)
+        elif fan_out.failures and not node.policy.allow_failures:
             node.basis = self._turns.basis_at_turn(node)
             self._attempt_failed(Job(node, "gather"), fan_out.failures[min(fan_out.failures)], is_retryable=True)
         else:
@@ -255,6 +261,10 @@ class Plan:
         if job.node.policy.retry_delay and self._phase != "ending":
             self._board.delay(job, failures)
         else:
+            self._requeue(job)
+
+    def _delay_over(self, event: m.DelayOver) -> None:
+        if job := self._board.delayed.pop(event, None):  # A halted list has withdrawn its items.
             self._requeue(job)
 
     def _requeue(self, job: Job) -> None:

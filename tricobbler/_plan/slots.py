@@ -1,7 +1,8 @@
 """The queue for concurrency slots: the run's, and each agent's."""
 
 import heapq
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain
 
 from tricobbler._plan.nodes import Job, Node
 
@@ -55,6 +56,11 @@ class Slots:
             job.holds_slot = True
             return job
         return None
+
+    def waiting(self) -> Iterable[Job]:
+        """Every queued job, once."""
+        entries = chain(self._ready, *self._aside.values())
+        return dict.fromkeys(job for *_, job in entries if job.is_queued)
 
     def withdraw(self, job: Job) -> None:
         """Take a job out of the queue, if it is there."""

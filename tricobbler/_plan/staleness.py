@@ -49,6 +49,13 @@ class Definitions(Protocol):
     def scripts(self) -> Mapping[str, str | None]:
         """The digest that each script had when it was last looked at, or None if it is gone."""
 
+    @property
+    def files(self) -> Mapping[str, str | None]:
+        """The same for each file that was read."""
+
+    def fallback(self, state: str, worker: str) -> str | None:
+        """A digest of the agents that stand in for the state's, or its worker's."""
+
     def fingerprint(self, state: str, subject: str, worker: str, format: int) -> Fingerprint | None:
         """The fingerprint of a state, its items or one of its workers, by the recipe of that format."""
 
@@ -94,6 +101,10 @@ class Present:
                 return self._fingerprint(state, fact, waiver)
             case "parameter" if waiver != "edits":
                 return self._definitions.parameter(state, fact.worker, fact.name)
+            case "fallback" if waiver != "edits":
+                return self._definitions.fallback(state, fact.worker)
+            case "file" if waiver != "edits":
+                return self._definitions.files.get(fact.name, fact.value)
             case "script" if waiver == "nothing":
                 return self._definitions.scripts.get(fact.name, fact.value)
             case "access" if waiver == "nothing":
@@ -179,6 +190,10 @@ def _in_words(old: Fact, values_now: list[Fingerprint | str | None], symbols: Sy
             return _definition_change(old, values_now, symbols)
         case "script":
             return f"its script {old.name} {'is gone' if is_gone else 'changed'}"
+        case "fallback":
+            return "the fallback that answered it changed"
+        case "file":
+            return f"the file {name}, which it read, {'is gone' if is_gone else 'changed'}"
         case "parameter":
             return f"the parameter {name}, which it read, changed"
         case "access":

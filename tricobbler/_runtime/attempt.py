@@ -1,7 +1,7 @@
 """`Attempt`: runs one agent call under its deadline, and puts on record what it does."""
 
 import re
-from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -22,6 +22,7 @@ from tricobbler._runtime.deadline import Deadline
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.runtime import Brief
 from tricobbler._runtime.services import Scope, Services
+from tricobbler._runtime.spacing import Spacing
 from tricobbler._runtime.tool_server import ToolSource
 from tricobbler._runtime.view import AccessView
 from tricobbler._runtime.work import Outcome, Work
@@ -65,7 +66,9 @@ class Ending:
     error: ErrorInfo | None = None
     retryable: bool = True
     rejected: str | None = None
-    is_over_budget: bool = False
+    halts_list: bool = False
+    pause: str | None = None
+    """Why the run must suspend."""
 
 
 class Attempt:
@@ -200,6 +203,18 @@ class Attempt:
             if Fact("script", path, seen) not in self.record.basis:
                 self.append(lines.ScriptLine(id=self.record.execution_id, path=path, digest=seen))
 
+    def read_file(self, path: str, is_literal: bool) -> bytes:
+        """A file's bytes. The read goes on record. It blocks, so call it off the loop."""
+        data, seen = self.scope.files.read(path, is_literal)
+        if Fact("file", path, seen) not in self.record.basis:
+            self.append(lines.FileLine(id=self.record.execution_id, path=path, digest=seen))
+        return data
+
+    def spacing(self, what: str, per_minute: float, model: Hashable = None) -> Spacing:
+        """The pace of `requests` or `tokens` that all attempts of its agent share, or all that ask `model`."""
+        key = Spacing, self.scope, model or self.record.agent_id, what
+        return self.services.resources.value(key, lambda: Spacing(per_minute))
+
     def _record_look(self, line: lines.BrowsedLine | lines.ReadLine | lines.MissedLine) -> None:
         if not self.is_over:
             self.append(line)
@@ -253,14 +268,24 @@ class Attempt:
             if record.part == own.part and record is not own:
                 yield record, owner.transcript(record.execution_id)
 
+    def conversation_of(self, state: str) -> list[dict[str, Any]]:
+        """The conversation that gave a dependency its result. It is contents, so it comes through the access view."""
+        result = self.services.owner.history.states[state].result
+        return self.services.owner.transcript(self.view.open(result.execution_id).execution_id) if result else []
+
+    @property
+    def is_repair(self) -> bool:
+        """Whether a later state has rejected its state's last result."""
+        return self.record.role != "worker" and bool(self.services.owner.history.states[self.record.state].feedback)
+
     def stands(self, basis: Basis) -> bool:
         """Whether earlier work of this state that rests on `basis` may be taken up again."""
         return self.scope.why_stale(self.record.state, basis) is None
 
-    def continue_from(self, earlier: AttemptRecord) -> None:
+    def continue_from(self, earlier: AttemptRecord, what: str = "continuing the conversation") -> None:
         """Put on record that this attempt takes up that one's conversation, and so all that it holds."""
         self.append(lines.ContinuesLine(id=self.record.execution_id, earlier=earlier.execution_id))
-        self.write_log(f"continuing the conversation of {earlier.execution_id}")
+        self.write_log(f"{what} of {earlier.execution_id}")
 
 
 def _shows_own_code(traceback: str) -> bool:
@@ -272,7 +297,7 @@ def _shows_own_code(traceback: str) -> bool:
 
 def _ending_for(raised: BaseException) -> Ending:
     if isinstance(raised, BudgetSpent):
-        return Ending("cancelled", is_over_budget=True)
+        return Ending("cancelled", pause=str(raised))
     if isinstance(raised, AttemptFailed):
-        return Ending("failed", None, raised.error, raised.retryable, raised.rejected)
+        return Ending("failed", None, raised.error, raised.retryable, raised.rejected, raised.halts_list)
     return Ending("failed", error=describe(raised))

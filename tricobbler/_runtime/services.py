@@ -10,6 +10,7 @@ from tricobbler._base.basis import Basis
 from tricobbler._base.secrets import Secrets
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import ExecutionPolicy
+from tricobbler._runtime.files import Files
 from tricobbler._runtime.resources import Resources
 from tricobbler._runtime.run_log import RunLog
 from tricobbler._runtime.threads import Threads
@@ -44,5 +45,6 @@ class Scope:
     parameters: Mapping[str, Any]
     mcp_servers: Mapping[str, Mapping[str, Any]]
     scripts: "Scripts"
+    files: Files
     why_stale: Callable[[str, Basis], str | None]
     """The plan's verdict on a state's unfinished work that rests on a basis."""

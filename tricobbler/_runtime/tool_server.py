@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import attrs
 
+from tricobbler._base.media import PDF, Media
 from tricobbler._base.version import __version__
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ class ToolReply:
 
     text: str
     is_error: bool = False
+    media: Sequence[Media] = ()
 
 
 class ToolSource(Protocol):
@@ -51,7 +53,14 @@ def make_server(name: str, source: ToolSource, instructions: str | None = None) 
     async def call_tool(_context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:
         reply = await source.call_tool(params.name, params.arguments or {})
         text = reply.text.encode(errors="backslashreplace").decode()  # A lone surrogate would end the session.
-        return types.CallToolResult(content=[types.TextContent(type="text", text=text)], is_error=reply.is_error)
+        content: list[types.ContentBlock] = [types.TextContent(type="text", text=text)]
+        for media in reply.media:
+            if media["type"] == PDF:
+                blob = types.BlobResourceContents(uri="tricobbler:result.pdf", mime_type=PDF, blob=media["data"])
+                content.append(types.EmbeddedResource(type="resource", resource=blob))
+            else:
+                content.append(types.ImageContent(type="image", data=media["data"], mime_type=media["type"]))
+        return types.CallToolResult(content=content, is_error=reply.is_error)
 
     return Server(
         name, version=__version__, instructions=instructions, on_list_tools=list_tools, on_call_tool=call_tool

@@ -6,15 +6,20 @@ from collections.abc import Collection, Mapping
 from tricobbler._base.basis import Fingerprint, Symbols
 from tricobbler._code.scripts import Scripts
 from tricobbler._manifest import names
+from tricobbler._runtime.files import Files
 from tricobbler._scheduler.steps import Step
 from tricobbler._scheduler.workflow import Workflow
-from tricobbler._store.history import History
+from tricobbler._store.folder import RunFolder
 
 
 class WorkflowDefinitions:
-    """`staleness.Definitions` for a workflow. The scripts that `history` rests on are read once, here."""
+    """`staleness.Definitions` for a workflow. The files that the run rests on are read once, here."""
 
-    def __init__(self, workflow: Workflow, history: History) -> None:
+    def __init__(self, workflow: Workflow, run: RunFolder) -> None:
+        history = run.history
+        self.read_files = Files(workflow.folder, [run.path, run.path.parent, *workflow.files_of_variables])
+        for path in history.files:
+            self.read_files.look_at(path)
         self.script_files = Scripts(workflow.folder)
         self._workflow = workflow
         self._symbols = ChainMap(workflow.symbols, history.symbols)
@@ -28,6 +33,14 @@ class WorkflowDefinitions:
     @property
     def scripts(self) -> Mapping[str, str | None]:
         return self.script_files.digests
+
+    @property
+    def files(self) -> Mapping[str, str | None]:
+        return self.read_files.digests
+
+    def fallback(self, state: str, worker: str) -> str | None:
+        step = self._step(state, worker)
+        return step.task.fallback_digest if step and step.task else None
 
     def _step(self, state: str, worker: str) -> Step | None:
         return self._workflow.workers.get((state, worker)) if worker else self._workflow.steps[state]

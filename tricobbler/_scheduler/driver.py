@@ -127,7 +127,7 @@ class Driver:
         inputs = Inputs(self._owner, policy, input_sources(self._owner.history, policy), {})
         try:
             found = await self._services.threads.run(
-                evaluate, workflow.graph, policy, inputs, workflow.parameters, instruction.feedback
+                evaluate, workflow.gives_free_text, policy, inputs, workflow.parameters, instruction.feedback
             )
         except (Exception, SystemExit) as error:
             self.dispatch(m.Evaluated(name, error=failures.for_the_record(failures.describe(error), workflow.secrets)))

@@ -1,7 +1,8 @@
 """Working out what a state leaves to run time: its condition, its list and its question."""
 
+import re
 from collections import Counter
-from collections.abc import ItemsView, KeysView, Mapping, Sequence, ValuesView
+from collections.abc import Callable, ItemsView, KeysView, Mapping, Sequence, ValuesView
 from typing import Any
 
 import attrs
@@ -12,9 +13,11 @@ from tricobbler._base.plain import digest, thaw
 from tricobbler._base.text import YES_OR_NO
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import names, templates
-from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.inputs import Inputs
+
+_WHOLE_INPUT = re.compile(r"(\w+)(?:\s*\|\s*\w+|\.\w+\(\))*")
+"""An input by itself, or only tidied, as in `answer | trim`."""
 
 
 @attrs.define
@@ -28,7 +31,11 @@ class Evaluation:
 
 
 def evaluate(
-    graph: Graph, policy: StatePolicy, inputs: Inputs, parameters: Mapping[str, Any], feedback: Sequence[Feedback]
+    gives_free_text: Callable[[str], bool],
+    policy: StatePolicy,
+    inputs: Inputs,
+    parameters: Mapping[str, Any],
+    feedback: Sequence[Feedback],
 ) -> Evaluation:
     """Loads inputs and renders, so call it in a thread."""
 
@@ -36,7 +43,7 @@ def evaluate(
         used = template.names
         return template.render(names.plain_values(policy, parameters, feedback, used) | inputs.load(used))
 
-    if policy.when is not None and not _is_true(graph, policy, value_of(templates.expression(policy.when))):
+    if policy.when is not None and not _is_true(gives_free_text, policy, value_of(templates.expression(policy.when))):
         return Evaluation(go=False)
     if policy.wait is not None:
         prompt = policy.wait.get("prompt")
@@ -55,13 +62,15 @@ def evaluate(
     return Evaluation(items=items, keys=keys)
 
 
-def _is_true(graph: Graph, policy: StatePolicy, value: Any) -> bool:
-    # Any text is true to Python, but "no" was meant as the opposite, and so may anything that a person answered.
-    if isinstance(value, str) and (word := value.strip().lower()):
-        source = policy.depends_on.get((policy.when or "").strip("{} "))
-        is_answer = source is not None and graph.states[source.state].wait is not None
-        if not YES_OR_NO.get(word, not is_answer):
-            fix = "give the wait state schema: {type: boolean}" if is_answer else "have it return a boolean"
+def _is_true(gives_free_text: Callable[[str], bool], policy: StatePolicy, value: Any) -> bool:
+    # Any text is true to Python, but "no" was meant as the opposite, and so may anything a person or a model says.
+    if isinstance(value, str) and value.strip():
+        whole = _WHOLE_INPUT.fullmatch((policy.when or "").strip("{} "))
+        source = policy.depends_on.get(whole[1]) if whole else None
+        is_free = source is not None and gives_free_text(source.state)
+        if not YES_OR_NO.get(value.strip(" \t\r\n.!*_`\"'").lower(), not is_free):
+            fix = "give a wait state schema: {type: boolean}, or a model such a return_type"
+            fix = fix if is_free else "have it return a boolean"
             message = f"when needs true or false, and got text that may mean no; compare the text, or {fix}"
             raise failure("exception", "TypeError", message, "prompt_issue")
     return bool(value)

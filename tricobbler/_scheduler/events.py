@@ -9,7 +9,7 @@ from tricobbler._base.plain import EMPTY
 
 TYPES = (
     *("run.started", "run.finished", "attempt.started", "attempt.finished", "state.settled", "suspend"),
-    *("model.finished", "tool.finished"),
+    *("model.streaming", "model.finished", "tool.finished"),
 )
 
 

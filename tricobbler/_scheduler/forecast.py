@@ -60,7 +60,7 @@ def _list_now(workflow: Workflow, folder: RunFolder, name: str, turns: Mapping[s
     policy = workflow.steps[name].policy
     inputs = Inputs(folder, policy, input_sources(folder.history, policy), {})
     try:
-        return evaluate(workflow.graph, policy, inputs, workflow.parameters, ()).keys
+        return evaluate(workflow.gives_free_text, policy, inputs, workflow.parameters, ()).keys
     except Exception:  # The resume itself reports that.
         return None
 

@@ -137,7 +137,7 @@ class Launcher:
             if step.task is not None and step.agent is not None and start.role in _AGENT_ROLES:
                 if not step.policy.idempotent:  # After a power cut, the journal must still show that this began.
                     await services.threads.run(services.owner.sync)
-                ending = await attempt.run(step.task.run)
+                ending = await attempt.run(step.work())
                 ending = await sealing.commit(
                     attempt, ending, step.policy.parameters.get("return_type"), step.agent.describe
                 )
@@ -154,12 +154,18 @@ class Launcher:
         if self._publisher.is_heard:
             outcome = {"status": ending.status, "error": ending.error, "duration": attempt.deadline.elapsed}
             attempt.emit("attempt.finished", self._details(attempt) | outcome)
-        if ending.is_over_budget:
-            spent, budget = services.owner.history.budget_spent, services.execution.max_tokens
-            self._dispatch(m.Pause(f"the token budget of {budget:,} is spent; raise execution.max_tokens", start.state))
-            services.log.note(f"{spent:,} tokens count against the budget")
+        if ending.pause is not None:
+            self._dispatch(m.Pause(ending.pause, start.state))
         self._dispatch(
-            m.Finished(start, ending.status, record.execution_id, ending.error, record.basis, ending.retryable)
+            m.Finished(
+                start,
+                ending.status,
+                record.execution_id,
+                ending.error,
+                record.basis,
+                ending.retryable,
+                ending.halts_list,
+            )
         )
         del self._running[start.key]
         self._supervisors.pop(start.key, None)

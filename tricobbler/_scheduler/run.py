@@ -224,7 +224,7 @@ class Run:
 
     def _driver(self, services: Services, publisher: Publisher) -> Driver:
         workflow, history = self.workflow, services.owner.history
-        definitions = WorkflowDefinitions(workflow, history)
+        definitions = WorkflowDefinitions(workflow, services.owner)
         plan = Plan(
             workflow.manifest,
             definitions,
@@ -240,6 +240,7 @@ class Run:
             parameters=workflow.parameters,
             mcp_servers=workflow.manifest.mcp_servers,
             scripts=definitions.script_files,
+            files=definitions.read_files,
             why_stale=plan.why_stale,
         )
         return Driver(plan, workflow, scope, services, publisher, self.stop)

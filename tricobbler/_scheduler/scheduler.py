@@ -155,21 +155,24 @@ class Scheduler:
         if self._follows_file:
             self._manifest = reread(self._manifest)
         self._refuse_misspelt_parameters()
-        variables = self._variables(past)
+        files = self._files_of_variables(past)
+        variables = {name: value for path in files for name, value in env_files.read(path).items()}
         for value in filter(looks_random, variables.values()):
             secrets.add(value)
         remembered = past.history.parameters if past else {}
         with env_files.lent(variables):
-            yield Workflow(self._manifest, self._agents, self._tools, {**remembered, **self._parameters}, secrets)
+            overrides = {**remembered, **self._parameters}
+            yield Workflow(self._manifest, self._agents, self._tools, overrides, secrets, files)
 
-    def _variables(self, past: RunFolder | None) -> dict[str, str]:
-        variables: dict[str, str] = {}
+    def _files_of_variables(self, past: RunFolder | None) -> list[Path]:
+        """The manifest's, and then the one that comes over it."""
+        files = []
         named = self._manifest.execution.env_file
         if named is not None and (path := folder_of(self._manifest) / named).exists():
-            variables |= env_files.read(path)
-        if given := self._env_file or (past and past.origin("env_file")):
-            variables |= env_files.read(given)
-        return variables
+            files.append(path)
+        if given := self._env_file or (past.origin("env_file") if past else None):
+            files.append(given)
+        return files
 
     def _refuse_misspelt_parameters(self) -> None:
         declared = self._manifest.master.parameters

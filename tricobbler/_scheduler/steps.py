@@ -1,6 +1,6 @@
 """`Step`: a state, or one of a supervisor's worker agents, ready to be attempted."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,20 @@ class Step:
         if self.use is None or not self.use.deciding:
             return ()
         return [name for name in self.use.deciding if name in self.policy.parameters]
+
+    def work(self) -> Callable[[Attempt], Awaitable[Any]]:
+        """What an attempt of its agent does."""
+        assert self.use is not None and self.task is not None
+        kind, run = kind_of(self.use.agent), self.task.run
+        rate = kind.definition.get("requests_per_minute")
+        if rate is None or kind.spaces_requests:
+            return run
+
+        async def spaced(attempt: Attempt) -> Any:
+            await attempt.spacing("requests", rate).wait(attempt.deadline)
+            return await run(attempt)
+
+        return spaced
 
     def make_tools(self, attempt: Attempt) -> Toolbox:
         """The tools of one attempt."""

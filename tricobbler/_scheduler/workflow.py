@@ -2,7 +2,9 @@
 
 import copy
 import importlib.util
-from collections.abc import Callable, Collection, Mapping
+from collections import deque
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -24,7 +26,9 @@ from tricobbler._tools.toolbox import Equipment
 
 Functions = Mapping[str, Callable[..., Any]]
 _NO_EQUIPMENT = Equipment()
-_NOT_FOR_WORKERS = {"parameters": EMPTY, "description": "", "when": None, "for_each": None, "workers": None}
+_NOT_FOR_WORKERS = {"parameters": EMPTY, "description": ""} | dict.fromkeys(
+    ("when", "for_each", "workers", "attach", "continue_from")
+)
 
 
 @attrs.frozen
@@ -47,7 +51,9 @@ class Workflow:
         tools: Functions,
         overrides: Mapping[str, Any],
         secrets: Secrets,
+        files_of_variables: Sequence[Path],
     ) -> None:
+        self.files_of_variables = files_of_variables
         self.manifest = manifest
         self.graph = graph_of(manifest)
         self.folder = folder_of(manifest)
@@ -90,6 +96,11 @@ class Workflow:
         """Each agent's `max_concurrency`, where it has one."""
         return {name: agent.max_concurrency for name, agent in self._agents.items() if agent and agent.max_concurrency}
 
+    def gives_free_text(self, state: str) -> bool:
+        """Whether a state's text is a person's or a model's own words."""
+        step = self.steps[state]
+        return step.agent is None or kind_of(step.agent).converses
+
     # Agents
 
     def _load_agents(self) -> dict[str, BaseAgent | None]:
@@ -103,7 +114,9 @@ class Workflow:
                 used.update(dict.fromkeys(policy.workers["agents"]))
         agents: dict[str, BaseAgent | None] = {}
         reported = set()
-        for agent_id in used:
+        wanted = deque(used)
+        while wanted:
+            agent_id = wanted.popleft()
             if agent_id in self._given:
                 agents[agent_id] = self._given[agent_id]
             elif agent_id in self.manifest.agents:
@@ -115,12 +128,15 @@ class Workflow:
                     if str(error) not in reported:  # One broken file is one problem, however many agents it holds.
                         reported.add(str(error))
                         self._problems.add(("agents", agent_id, "function"), str(error))
+            agent = agents.get(agent_id)
+            if agent and (stand_in := kind_of(agent).stand_in) and stand_in not in used:
+                used[stand_in] = None
+                wanted.append(stand_in)
         return agents
 
     def _set_up(self, agent_id: str, agent: BaseAgent) -> Setup:
         kind = kind_of(agent)
-        variables.declare_secrets(kind.definition, self.secrets)
-        setup = kind.set_up(agent_id, self.folder)
+        setup = kind.set_up(agent_id, self.folder, self.secrets)
         for inner, message in setup.mistakes:
             where = self._first_use_of(agent_id) if agent_id in self._given else ("agents", agent_id, *inner)
             self._problems.add(where, message)
@@ -220,7 +236,7 @@ class Workflow:
         if (agent := self._agents.get(policy.agent_id)) is None:
             return _NO_AGENT
         kind = kind_of(agent)
-        use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding, self.overrides)
+        use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding, self.overrides, self._agents)
         task = kind.prepare(use)
         for inner, message in task.mistakes:
             self._problems.add(as_worker or (*where, *inner), message)
@@ -232,8 +248,9 @@ class Workflow:
             self._refuse_unusable_tools(where, policy)
         if policy.isolation != "local":
             self._check_isolation((*where, "isolation"), policy, agent, equipment)
-        if not task.offers_context_tools:
-            equipment = attrs.evolve(equipment, offers_context=False)
+        if (policy.attach or policy.continue_from) and not kind.converses:
+            key = "attach" if policy.attach else "continue_from"
+            self._problems.add((*where, key), f"{key} is for chat agents, and {quote(agent.id)} is none; remove it")
         if kind.servers or equipment.outside:
             facets["servers"] = self._tools.servers_digest(
                 [*kind.servers, *(each.server for each in equipment.outside)]

@@ -85,11 +85,17 @@ class RunFolder:
         return [line for key in cut_off if (line := attachments.recover_finish(self.file(key, layout.PICKLE), key))]
 
 
-def messages_in(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A transcript's messages. Tool replies are saved as they come, and are put in their calls' order here."""
+def in_order(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A transcript's entries. Tool replies are saved as they come, and are put in their calls' order here."""
     placed, turn = [], 0
     for entry in entries:
         is_reply = isinstance(entry.get("call"), int)
-        turn += not is_reply
-        placed.append(((turn, entry["call"] if is_reply else -1), entry["message"]))
-    return [message for _, message in sorted(placed, key=lambda pair: pair[0])]
+        if not is_reply:
+            turn += 1
+        placed.append(((turn, entry["call"] if is_reply else -1), entry))
+    return [entry for _, entry in sorted(placed, key=lambda pair: pair[0])]
+
+
+def messages_in(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A transcript's messages."""
+    return [entry["message"] for entry in in_order(entries)]

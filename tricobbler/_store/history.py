@@ -40,6 +40,8 @@ class History:
         self.symbols: dict[str, Mapping[str, str]] = {}
         self.scripts: set[str] = set()
         """The path of every script that an attempt has run."""
+        self.files: set[str] = set()
+        """The path of every file that an attempt has read."""
         self.states: dict[str, StateRecord] = {}
         self.attempts: dict[str, AttemptRecord] = {}
         self.committed: list[AttemptRecord] = []
@@ -48,6 +50,8 @@ class History:
         self.tokens = Tokens()
         self.budget_spent = 0
         """Reported tokens, plus an estimate for each reply that reported none."""
+        self.dollars_spent = 0.0
+        """The same in money."""
         self._handles: dict[str, list[str]] = {}
         self._part_bases: dict[Basis, Basis] = {}
 
@@ -70,6 +74,10 @@ class History:
                 self._on_parameter(line)
             case lines.ScriptLine():
                 self._on_script(line)
+            case lines.FileLine():
+                self._on_file(line)
+            case lines.FallbackLine():
+                self._on_fallback(line)
             case lines.ContinuesLine():
                 self._on_continues(line)
             case lines.BatchLine():
@@ -239,12 +247,19 @@ class History:
         self._rest_on_parameter(self._attempt(line.id), line.name, line.digest)
 
     def _rest_on_parameter(self, attempt: AttemptRecord, name: str, digest: str) -> None:
-        worker = (attempt.agent_id or "") if attempt.role == "worker" else ""
-        self._rest_on(attempt, Fact("parameter", name, digest, worker))
+        self._rest_on(attempt, Fact("parameter", name, digest, attempt.worker))
 
     def _on_script(self, line: lines.ScriptLine) -> None:
         self._rest_on(self._attempt(line.id), Fact("script", line.path, line.digest))
         self.scripts.add(line.path)
+
+    def _on_file(self, line: lines.FileLine) -> None:
+        self._rest_on(self._attempt(line.id), Fact("file", line.path, line.digest))
+        self.files.add(line.path)
+
+    def _on_fallback(self, line: lines.FallbackLine) -> None:
+        attempt = self._attempt(line.id)
+        self._rest_on(attempt, Fact("fallback", "", line.digest, attempt.worker))
 
     def _on_continues(self, line: lines.ContinuesLine) -> None:
         attempt, earlier = self._attempt(line.id), self._attempt(line.earlier)
@@ -262,10 +277,14 @@ class History:
 
     def _on_usage(self, line: lines.UsageLine) -> None:
         attempt = self._attempt(line.id)
-        used = Tokens(line.prompt or 0, line.completion, requests=1, unreported=1 if line.prompt is None else 0)
-        attempt.tokens = attempt.tokens.plus(used)
-        self.tokens = self.tokens.plus(used)
+        used = Tokens(requests=1, unreported=1)
+        if line.prompt is not None:
+            priced = 0 if line.cost is None else 1
+            used = Tokens(line.prompt, line.completion, 1, 0, line.cached, line.reasoning, line.cost or 0, priced)
+        for account in (attempt, self.states[attempt.state], self):
+            account.tokens = account.tokens.plus(used)
         self.budget_spent += used.prompt + used.completion + line.estimate
+        self.dollars_spent += line.cost or 0
 
     def _on_batch(self, line: lines.BatchLine) -> None:
         supervisor = self._attempt(line.id)

@@ -125,6 +125,21 @@ class ScriptLine(_Line, tag="script"):
     digest: str
 
 
+class FileLine(_Line, tag="file"):
+    """An attempt reads a file."""
+
+    id: str
+    path: str
+    digest: str
+
+
+class FallbackLine(_Line, tag="fallback"):
+    """An attempt is handed to its agent's fallback, and so rests on how that is defined."""
+
+    id: str
+    digest: str
+
+
 class ContinuesLine(_Line, tag="continues"):
     """An attempt takes up the conversation of an earlier one, and so rests on what that had read."""
 
@@ -139,6 +154,10 @@ class UsageLine(_Line, tag="usage"):
     prompt: Count | None = None
     completion: Count = 0
     estimate: Count = 0
+    cached: Count = 0
+    reasoning: Count = 0
+    cost: Annotated[float, msgspec.Meta(ge=0, lt=1e18)] | None = None
+    """In dollars, of the figures or of the estimate, if the price is known."""
 
 
 class FinishLine(_Line, tag="finish"):
@@ -220,6 +239,8 @@ Line = (
     | MissedLine
     | ParameterLine
     | ScriptLine
+    | FileLine
+    | FallbackLine
     | ContinuesLine
     | UsageLine
     | FinishLine

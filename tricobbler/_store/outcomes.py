@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from tricobbler._base.records import AttemptRecord, StateStatus
-from tricobbler._base.values import ErrorInfo
+from tricobbler._base.values import ErrorInfo, Usage
 from tricobbler._store.history import History
 
 
@@ -16,7 +16,7 @@ class StateResult:
 
     `attempts` counts its attempts over the whole run, items included and workers not. `duration` is the seconds that
     its last attempt took or, with `for_each`, from its first item to its last. `execution_id` names the attempt that
-    gave its result or its error.
+    gave its result or its error. `usage` covers all of its attempts and workers.
     """
 
     status: StateStatus
@@ -25,6 +25,7 @@ class StateResult:
     reason: str | None = None
     duration: float | None = None
     execution_id: str | None = attrs.field(default=None, repr=False)
+    usage: Usage = attrs.field(default=Usage(), eq=False, repr=False)
 
 
 def state_result(history: History, name: str) -> StateResult:
@@ -38,7 +39,8 @@ def state_result(history: History, name: str) -> StateResult:
         latest = [attempt for attempt in current if attempt.epoch == current[-1].epoch]
         duration = max(attempt.started + (attempt.duration or 0) for attempt in latest) - latest[0].started
     count = sum(attempt.role not in ("worker", "gather") for attempt in state.attempts)
-    return StateResult(state.status, count, error, state.reason, duration, telling.execution_id if telling else None)
+    execution_id = telling.execution_id if telling else None
+    return StateResult(state.status, count, error, state.reason, duration, execution_id, state.tokens.as_usage())
 
 
 def stage_of(history: History, name: str) -> str | None:

@@ -11,6 +11,7 @@ from tricobbler._base import limits
 from tricobbler._base.conversion import as_text, shown_text
 from tricobbler._base.errors import UsageError
 from tricobbler._manifest.access import Right
+from tricobbler._runtime.tool_server import ToolSpec
 from tricobbler._store.context import RunReader
 from tricobbler._store.run_view import RunView
 from tricobbler._tools.signatures import Signature
@@ -23,6 +24,14 @@ RIGHTS: dict[str, Right] = {
     "context_attachment_exists": "logs",
     "context_attachment_get": "contents",
 }
+_FOR_MODELS = {
+    "context_logs_head": "First log lines of an attempt, a state or all.",
+    "context_logs_tail": "Last log lines of an attempt, a state or all.",
+    "context_logs_search": "Log lines that match a regex.",
+    "context_attachment_list": "List earlier attempts and their ids.",
+    "context_attachment_exists": "Whether an attempt has ended.",
+    "context_attachment_get": "An attempt's result or error.",
+}
 _SEARCH_SECONDS = 1.0
 _LONGEST_PATTERN = 500
 _MOST_REPEATS = 10_000
@@ -32,6 +41,15 @@ _MOST_REPEATS = 10_000
 def signature(name: str) -> Signature:
     """One of the tools, described."""
     return Signature(getattr(ContextTools, name), name, hidden="self")
+
+
+@cache
+def brief_spec(name: str) -> ToolSpec:
+    """One of the tools in as few tokens as will do, since a chat agent sends it with every request."""
+    full = signature(name).spec.schema
+    types = {key: {"type": "integer" if key in ("lines", "offset") else "string"} for key in full["properties"]}
+    required = {"required": full["required"]} if "required" in full else {}
+    return ToolSpec(name, _FOR_MODELS[name], {"type": "object", "properties": types, **required})
 
 
 def page(text: str, offset: int, again: str = "call again") -> str:
@@ -58,7 +76,7 @@ def _lines(lines: list[str], offset: int, count: int, from_end: bool = False) ->
 
 
 class ContextTools:
-    """The methods block, so call them in a thread. Their docstrings are what a model reads."""
+    """The methods block, so call them in a thread. Their docstrings are what an MCP client reads."""
 
     def __init__(self, view: RunView, may_unpickle: bool) -> None:
         self._view = view

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import attrs
 from tricobbler._base import limits
 from tricobbler._base.conversion import as_text
 from tricobbler._base.failures import AttemptFailed, describe, failure
+from tricobbler._base.media import IMAGE_TYPES, Media
 from tricobbler._base.secrets import looks_secret
 from tricobbler._base.text import one_line, quote, span, suggest
 from tricobbler._manifest import templates, variables
@@ -33,6 +34,7 @@ class ServerResult:
 
     text: str
     structured: Any
+    media: Sequence[Media] = ()
 
 
 @attrs.define
@@ -97,7 +99,10 @@ class Connection:
         structured = result.structured_content
         if tool in self.wraps_result and isinstance(structured, dict) and structured.keys() == {"result"}:
             structured = structured["result"]
-        return ServerResult(text, structured)
+        images = (block for block in result.content if block.type == "image" and block.mime_type in IMAGE_TYPES)
+        return ServerResult(
+            text, structured, [Media(name=tool, type=each.mime_type, data=each.data) for each in images]
+        )
 
 
 def too_large(subject: str) -> AttemptFailed:

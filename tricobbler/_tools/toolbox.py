@@ -4,6 +4,7 @@ import math
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,14 @@ from tricobbler._base import limits
 from tricobbler._base.conversion import NotData, as_text, shown_text
 from tricobbler._base.errors import TricobblerError
 from tricobbler._base.failures import describe
+from tricobbler._base.media import Media, take_media
+from tricobbler._base.plain import parse_json
 from tricobbler._base.text import one_line, quote, suggest
 from tricobbler._base.values import ErrorInfo
 from tricobbler._isolation import calling
 from tricobbler._isolation.function import Function
 from tricobbler._manifest.access import has_right
+from tricobbler._manifest.names import list_sources
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.link import runtime_of
@@ -65,7 +69,6 @@ class Equipment:
     outside: Sequence[ServerTools] = ()
     workers: Mapping[str, str] = attrs.Factory(dict)
     """Each worker agent's description."""
-    offers_context: bool = True
 
 
 @attrs.frozen
@@ -96,6 +99,26 @@ def refusal(specs: Mapping[str, ToolSpec], name: str, arguments: Any) -> ToolRep
     return ToolReply(f"Error: {problem}", True) if problem else None
 
 
+def _as_reply(name: str, result: Any) -> ToolReply:
+    media: list[Media] = []
+    return ToolReply(as_text(take_media(result, name, media), limits.TOOL_RESULT_CHARACTERS + 1), media=media)
+
+
+def _unquoted(spec: ToolSpec | None, arguments: Any) -> Any:
+    """Arguments that a model sent as JSON inside a string are read, if they only fit that way."""
+    if spec is None or not isinstance(arguments, dict):
+        return arguments
+    read = dict(arguments)
+    for name, value in arguments.items():
+        if isinstance(value, str) and name in spec.schema.get("properties", ()):
+            alone = {key: spec.schema[key] for key in ("$defs", "definitions", "properties") if key in spec.schema}
+            with suppress(ValueError):
+                parsed = parse_json(value)
+                if isinstance(parsed, dict | list) and mismatch(alone, {name: value}):
+                    read[name] = parsed
+    return read
+
+
 def error_text(error: BaseException) -> str:
     """A tool's failure, for a model."""
     return f"Error: {error if isinstance(error, TricobblerError) else describe(error)}"
@@ -118,7 +141,7 @@ class Toolbox:
     async def _gather(self) -> dict[str, _Tool]:
         attempt, tools = self._attempt, {}
         for name, right in context_tools.RIGHTS.items():
-            if self._equipment.offers_context and has_right(attempt.policy, right):
+            if has_right(attempt.policy, right):
                 run = partial(self._run_context_tool, name)
                 tools[name] = _Tool(context_tools.signature(name).spec, run, name == "context_attachment_get")
         if attempt.spawner is not None and attempt.policy.workers:
@@ -153,8 +176,9 @@ class Toolbox:
         )
 
     @staticmethod
-    async def _run_server_tool(connection: servers.Connection, name: str, arguments: Mapping[str, Any]) -> str:
-        return (await connection.call(name, arguments)).text
+    async def _run_server_tool(connection: servers.Connection, name: str, arguments: Mapping[str, Any]) -> ToolReply:
+        result = await connection.call(name, arguments)
+        return ToolReply(result.text, media=result.media)
 
     async def _run_page_tool(self, arguments: Mapping[str, Any]) -> str:
         number = int(arguments["result"])
@@ -167,6 +191,18 @@ class Toolbox:
         """The tools on offer. Raises AttemptFailed if a server cannot be started."""
         return [tool.spec for tool in (await self._all()).values()]
 
+    def context_worth_offering(self, wanted: str | None) -> list[str]:
+        """The context tools that could tell a model something new, and the one that is `wanted` by name."""
+        attempt, policy = self._attempt, self._attempt.policy
+        allowed = [name for name, right in context_tools.RIGHTS.items() if has_right(policy, right)]
+        from_list = list_sources(policy)
+        list_only = {source.state for name, source in policy.depends_on.items() if name in from_list}
+        if all(state in list_only for state in attempt.scope.graph.predecessors(attempt.record.state)):
+            return [name for name in allowed if name == wanted]
+        # Under `explicit` all that it may open is in its prompt already.
+        is_all = policy.accessibility == "all"
+        return [name for name in allowed if is_all or name == wanted or context_tools.RIGHTS[name] != "contents"]
+
     async def call_tool(self, name: str, arguments: Mapping[str, Any]) -> ToolReply:
         """Call one tool."""
         replies: list[ToolReply] = []
@@ -177,6 +213,7 @@ class Toolbox:
         """Run the calls at once, the `spawn_worker` ones as one batch. `on_reply` gets each index as it is answered."""
         tools, began = await self._all(), time.time()
         specs = {name: tool.spec for name, tool in tools.items()}
+        calls = [(name, _unquoted(specs.get(name), arguments)) for name, arguments in calls]
         spawns: list[int] = []
 
         def answer(index: int, reply: ToolReply) -> None:
@@ -211,9 +248,12 @@ class Toolbox:
         assert tool.run is not None
         try:
             result = await tool.run(arguments)
-            if not isinstance(result, str):  # A large table takes a while.
-                result = await self._attempt.services.threads.run(as_text, result, limits.TOOL_RESULT_CHARACTERS + 1)
-            reply = ToolReply(result)
+            if isinstance(result, ToolReply):
+                reply = result
+            elif isinstance(result, str):
+                reply = ToolReply(result)
+            else:  # A large table takes a while.
+                reply = await self._attempt.services.threads.run(_as_reply, tool.spec.name, result)
         except BaseException as error:
             if anyio.current_effective_deadline() == -math.inf:
                 raise
@@ -238,11 +278,17 @@ class Toolbox:
             return reply
         if len(reply.text) > limits.TOOL_RESULT_CHARACTERS:
             return ToolReply(error_text(servers.too_large("the tool")), True)
+        number = await self._hold(reply.text)
+        return attrs.evolve(reply, text=await self._run_page_tool({"result": number, "offset": 0}))
+
+    async def _hold(self, text: str) -> int:
         (await self._all())[_PAGE_TOOL.name] = _Tool(_PAGE_TOOL, self._run_page_tool, pages_itself=True)
-        self._long_results.append(reply.text)
-        return ToolReply(
-            await self._run_page_tool({"result": len(self._long_results) - 1, "offset": 0}), reply.is_error
-        )
+        self._long_results.append(text)
+        return len(self._long_results) - 1
+
+    async def set_aside(self, text: str) -> str:
+        """Hold a result that a conversation has no room for. Gives the call that fetches it, less its offset."""
+        return f"call {_PAGE_TOOL.name} for result={await self._hold(text)}"
 
     async def count_as_made(self, calls: Sequence[Call]) -> None:
         """These calls were answered before a crash. The workers among them still count as spawned."""

@@ -1,44 +1,24 @@
-"""A real HTTP server that plays an OpenAI-compatible model from a script."""
+"""A real HTTP server that plays a model from a script, in any of the three protocols."""
 
 import json
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, Self
-
-import attrs
+from typing import Any, NamedTuple, Self
 
 from tricobbler._agents.chat.agent import ChatAgent
+from tricobbler.testing._protocols import BadRequest, Json, Protocol, protocol_at
+from tricobbler.testing._script import Reply, as_reply
 
 
-@attrs.frozen
-class ToolCall:
-    """A call for the model to make. Text `arguments` are sent as they are, so they can be broken on purpose."""
-
-    name: str
-    arguments: Mapping[str, Any] | str = attrs.Factory(dict)
-    id: str | None = None
-
-
-@attrs.frozen
-class Reply:
-    """One reply in full detail.
-
-    `fields` are added to the assistant's message. `usage` is the prompt and completion tokens, or None to leave them
-    out. `body` replaces the whole response: text as it is, anything else as JSON. With a `status` other than 200,
-    `content` is the error's message.
-    """
-
-    content: str | None = None
-    tool_calls: Sequence[ToolCall] = attrs.field(default=(), kw_only=True)
-    finish_reason: str | None = attrs.field(default=None, kw_only=True)
-    usage: tuple[int, int] | None = attrs.field(default=(10, 5), kw_only=True)
-    fields: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
-    status: int = attrs.field(default=200, kw_only=True)
-    headers: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
-    body: Any = attrs.field(default=None, kw_only=True)
+class _Answer(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+    data: bytes
+    length: int
+    """What it says that it has. A reply that is cut has less."""
 
 
 class ScriptedChat:
@@ -48,8 +28,12 @@ class ScriptedChat:
     text, a dict (sent as JSON text), a `ToolCall` or a list of them, a `Reply`, or such a function. Leaving the block
     raises AssertionError if a request found no reply, or a reply was never used.
 
+    It speaks the protocol that a request's path asks for, and streams if asked to. A function gets `messages` and
+    `tools` as chat completions has them, whichever was spoken. Like the real services it refuses a call without a
+    result, a result without a call, and thinking that does not fit its signature.
+
     Attributes:
-        requests: The JSON body of each request.
+        requests: The JSON body of each request, as it was sent.
         headers: The headers of each request, with lower-case names.
     """
 
@@ -88,59 +72,50 @@ class ScriptedChat:
         if kind is None and self._replies:
             raise AssertionError(f"{len(self._replies)} scripted replies were never asked for")
 
-    def _answer(self, request: dict[str, Any], headers: dict[str, str]) -> tuple[Reply, Any]:
+    def _answer(self, path: str, request: Json, headers: dict[str, str]) -> _Answer:
         try:
             with self._lock:
                 self.requests.append(request)
                 self.headers.append(headers)
-                number = len(self.requests)
+                protocol = protocol_at(path)(request, len(self.requests))
+                asked = protocol.checked()
                 if self._always is None and not self._replies:
-                    raise AssertionError(f"request {number} came after the last scripted reply")
+                    raise AssertionError(f"request {protocol.number} came after the last scripted reply")
                 scripted = self._always or self._replies.popleft()
-            reply = _as_reply(scripted(request) if callable(scripted) else scripted)
+            return _played(as_reply(scripted(asked) if callable(scripted) else scripted), protocol)
+        except BadRequest as error:
+            return _played(Reply(str(error), status=400), protocol)
         except BaseException as error:
             self._errors.append(error)
-            reply, number = Reply(f"the script failed: {error!r}", status=400), 0
-        return reply, _body(reply, request, number) if reply.body is None else reply.body
+            return _played(Reply(f"the script failed: {error!r}", status=400), protocol)
 
 
-def _as_reply(scripted: Any) -> Reply:
-    if isinstance(scripted, Reply):
-        return scripted
-    calls = [scripted] if isinstance(scripted, ToolCall) else scripted
-    if isinstance(calls, list | tuple) and calls and all(isinstance(call, ToolCall) for call in calls):
-        return Reply(tool_calls=calls)
-    return Reply(scripted if isinstance(scripted, str) else json.dumps(scripted))
+def _played(reply: Reply, protocol: Protocol) -> _Answer:
+    body = reply.body
+    if body is None and reply.status != 200:
+        body = {"error": {"message": reply.content or "scripted failure", **reply.fields}}
+    if body is None and protocol.request.get("stream"):
+        events = [_event(event) for event in protocol.events(protocol.body(reply))]
+        if "choices" in protocol.body(reply):
+            events.append("data: [DONE]\n\n")
+        data = "".join(events[: (len(events) - 2) // 2] if reply.is_cut else events).encode()
+        return _Answer(200, {"Content-Type": "text/event-stream", **reply.headers}, data, len(data))
+    data = (
+        body.encode() if isinstance(body, str) else json.dumps(protocol.body(reply) if body is None else body).encode()
+    )
+    headers = {"Content-Type": "application/json", **reply.headers}
+    return _Answer(reply.status, headers, data[: len(data) // 2] if reply.is_cut else data, len(data))
 
 
-def _body(reply: Reply, request: dict[str, Any], number: int) -> dict[str, Any]:
-    if reply.status != 200:
-        return {"error": {"message": reply.content or "scripted failure", **reply.fields}}
-    message: dict[str, Any] = {"role": "assistant", "content": reply.content}
-    for index, call in enumerate(reply.tool_calls):
-        arguments = call.arguments if isinstance(call.arguments, str) else json.dumps(call.arguments)
-        call_id = f"call_{number}_{index}" if call.id is None else call.id
-        function = {"name": call.name, "arguments": arguments}
-        message.setdefault("tool_calls", []).append({"id": call_id, "type": "function", "function": function})
-    finish_reason = reply.finish_reason or ("tool_calls" if reply.tool_calls else "stop")
-    choice = {"index": 0, "message": message | dict(reply.fields), "finish_reason": finish_reason}
-    body = {
-        "id": f"scripted-{number}",
-        "object": "chat.completion",
-        "created": 0,
-        "model": request.get("model"),
-        "choices": [choice],
-    }
-    if reply.usage is not None:
-        prompt, completion = reply.usage
-        body["usage"] = {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}
-    return body
+def _event(event: Json) -> str:
+    name = f"event: {event['type']}\n" if "type" in event else ""
+    return f"{name}data: {json.dumps(event)}\n\n"
 
 
 class _Server(ThreadingHTTPServer):
     request_queue_size = 1024
     block_on_close = False
-    answer: Callable[[dict[str, Any], dict[str, str]], tuple[Reply, Any]]
+    answer: Callable[[str, Json, dict[str, str]], _Answer]
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -156,19 +131,14 @@ class _Handler(BaseHTTPRequestHandler):
         size = int(self.headers.get("Content-Length", 0))
         if len(sent := self.rfile.read(size)) < size:
             raise ConnectionError
-        reply, body = self.server.answer(
-            json.loads(sent), {name.lower(): value for name, value in self.headers.items()}
-        )
-        data = body.encode() if isinstance(body, str) else json.dumps(body).encode()
-        self.send_response(reply.status)
-        for name, value in {
-            "Content-Type": "application/json",
-            **reply.headers,
-            "Content-Length": str(len(data)),
-        }.items():
+        headers = {name.lower(): value for name, value in self.headers.items()}
+        answer = self.server.answer(self.path, json.loads(sent), headers)
+        self.send_response(answer.status)
+        for name, value in {**answer.headers, "Content-Length": str(answer.length)}.items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(data)
+        self.wfile.write(answer.data)
+        self.close_connection = len(answer.data) < answer.length
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

@@ -1,26 +1,48 @@
-"""`ChatAgent`: its settings, its checks, and the prompt that it builds from a state."""
+"""`ChatAgent`: its settings, and its checks before a run."""
 
 import importlib
+import importlib.util
 import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition
-from tricobbler._agents.chat.transcript import Opening
-from tricobbler._base.conversion import NotData, as_text
+from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition, kind_of
+from tricobbler._agents.chat.endpoint import Endpoint
+from tricobbler._agents.chat.opening import names_used, opening_of, prompts_of
 from tricobbler._base.plain import digest
-from tricobbler._base.text import quote
-from tricobbler._manifest import names, templates, variables
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.text import quote, suggest
+from tricobbler._manifest import variables
+from tricobbler._manifest.manifest import graph_of
 
 if TYPE_CHECKING:
+    from tricobbler._agents.chat.requester import Requester
     from tricobbler._runtime.attempt import Attempt
 
 
+class _Default:
+    """A default that can be told from the same value when the user gives it. What the user sets is never changed."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+_RETRIES: Any = _Default(4)
+_JSON_SCHEMA: Any = _Default("json_schema")
+_OFFERED: Any = _Default(True)
+_TEN_MINUTES: Any = _Default(600)
+
+
 class ChatAgent(BaseAgent):
-    """A chat model as an agent. The keywords are those of `type: chat` in a manifest; see docs/chat.md."""
+    """A chat model as an agent. The keywords are those of `type: chat` in a manifest; see docs/chat.md.
+
+    `fallback` is another agent's id, or a `ChatAgent`.
+    """
 
     def __init__(
         self,
@@ -34,19 +56,25 @@ class ChatAgent(BaseAgent):
         max_turns: int = 20,
         max_repairs: int = 2,
         requests_per_minute: float | None = None,
-        request_retries: int = 4,
+        request_retries: int = _RETRIES,
         request_timeout: float | str = 600,
-        structured_output: Literal["json_schema", "json_object", "json_object_schema", "prompt"] = "json_schema",
+        structured_output: Literal["json_schema", "json_object", "json_object_schema", "prompt"] = _JSON_SCHEMA,
         max_tokens_field: Literal["auto", "max_tokens", "max_completion_tokens"] = "auto",
         system_role: Literal["system", "developer", "user"] = "system",
         tool_choice: str | None = None,
-        context_tools: bool = True,
+        context_tools: bool = _OFFERED,
         id: str | None = None,
         describe: Callable[[Any], object] | None = None,
         description: str = "",
         max_concurrency: int | None = None,
+        api: Literal["auto", "chat_completions", "responses", "messages"] = "auto",
+        stream: bool | Literal["auto"] = "auto",
+        fallback: "str | ChatAgent | None" = None,
+        tokens_per_minute: float | None = None,
+        patience: float | str = _TEN_MINUTES,
+        price: Mapping[str, float] | None = None,
     ) -> None:
-        keys = {
+        given = {
             "type": "chat",
             "model": model,
             "base_url": base_url,
@@ -66,8 +94,18 @@ class ChatAgent(BaseAgent):
             "context_tools": context_tools,
             "description": description,
             "max_concurrency": max_concurrency,
+            "api": api,
+            "stream": stream,
+            "fallback": (fallback.id or "fallback") if isinstance(fallback, ChatAgent) else fallback,
+            "tokens_per_minute": tokens_per_minute,
+            "patience": patience,
+            "price": price,
         }
-        super().__init__(_ChatKind(checked_definition("ChatAgent", keys)), id, describe)
+        keys = {key: value.value if isinstance(value, _Default) else value for key, value in given.items()}
+        definition = checked_definition("ChatAgent", keys)
+        pinned = {key for key, value in definition.items() if value != "auto" and not isinstance(given[key], _Default)}
+        kind = _ChatKind(definition, pinned, fallback if isinstance(fallback, ChatAgent) else None)
+        super().__init__(kind, id, describe)
 
 
 def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
@@ -75,95 +113,144 @@ def from_manifest(id: str, keys: Mapping[str, Any], _folder: Path) -> BaseAgent:
     return ChatAgent(id=id, **keys)
 
 
+_Chain = list[tuple[str, "_ChatKind"]]
+"""An agent and then its fallbacks, each with its id."""
+
+
 class _ChatKind(Kind):
-    def set_up(self, agent_id: str, folder: Path) -> Setup:
-        if mistakes := list(variables.unusable(self.definition, folder)):
+    converses = True
+    spaces_requests = True
+
+    def __init__(self, definition: Mapping[str, Any], pinned: set[str], own_fallback: BaseAgent | None) -> None:
+        super().__init__(definition)
+        self._pinned = pinned
+        self.own_fallback = own_fallback
+
+    @property
+    def stand_in(self) -> str | None:
+        if self.own_fallback is not None:
+            return kind_of(self.own_fallback).stand_in
+        return self.definition.get("fallback")
+
+    def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
+        if mistakes := list(super().set_up(agent_id, folder, secrets).mistakes):
             return Setup(mistakes)
-        for module in ("openai", "tricobbler._agents.chat.conversation"):
-            importlib.import_module(module)
-        return Setup([(("api_key_env",), message) for message in self._key_mistakes(agent_id, folder)])
-
-    def _key_mistakes(self, agent_id: str, folder: Path) -> Iterator[str]:
-        from tricobbler._agents.chat.endpoint import Endpoint
-
         endpoint = Endpoint.of(self.definition)
-        key = os.environ.get(endpoint.key_variable or "", "")
-        if not key and ("api_key_env" in self.definition or endpoint.is_openai):
-            fix = "set it" if "api_key_env" in self.definition else "set it, or give base_url for another server"
-            fix = variables.way_to_set(endpoint.key_variable or "", folder, fix)
-            yield f"agent {quote(agent_id)} needs the environment variable {endpoint.key_variable}; {fix}"
+        mistakes = [(("api_key_env",), message) for message in self._key_mistakes(agent_id, endpoint, folder)]
+        modules = ["openai", "tricobbler._agents.chat.conversation"]
+        if endpoint.first_api(self.definition) == "messages":
+            if importlib.util.find_spec("anthropic") is None:
+                return Setup(
+                    [(("api",), "api: messages needs Anthropic's SDK; install the extra tricobbler[anthropic]")]
+                )
+            modules.append("anthropic")
+        if "price" not in self.definition and not endpoint.is_loopback:
+            modules.append("genai_prices")
+        for module in modules:
+            importlib.import_module(module)
+        if self.own_fallback is not None:
+            inner = kind_of(self.own_fallback).set_up(self.definition["fallback"], folder, secrets)
+            mistakes += [(("fallback",), message) for _, message in inner.mistakes]
+        return Setup(mistakes)
+
+    def _key_mistakes(self, agent_id: str, endpoint: Endpoint, folder: Path) -> Iterator[str]:
+        variable = endpoint.key_variable(self.definition)
+        key = os.environ.get(variable or "", "")
+        is_named = "api_key_env" in self.definition
+        is_anthropic = endpoint.is_own_address_of("ANTHROPIC") and not self.definition.get("headers")
+        if not key and (is_named or is_anthropic or endpoint.is_own_address_of("OPENAI")):
+            fix = "set it" if is_named else "set it, or give base_url for another server"
+            fix = variables.way_to_set(variable or "", folder, fix)
+            yield f"agent {quote(agent_id)} needs the environment variable {variable}; {fix}"
         elif not variables.is_header_value(key):
-            yield f"{endpoint.key_variable} has characters that no key has; set it again"
+            yield f"{variable} has characters that no key has; set it again"
 
     def prepare(self, use: Use) -> Task:
-        policy, definition = use.policy, self.definition
-        prompts = _prompts(policy)
-        used = templates.names_in(prompts.values())
-        mistakes: list[Mistake] = []
+        policy = use.policy
+        prompts, used = prompts_of(policy), names_used(policy)
+        chain, mistakes = self._chain(use)
         has_data = use.inputs is None or use.inputs or policy.parameters.get("args")
         if not prompts and not policy.description and not has_data:
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
         # A tool could read a parameter that no template names, so with tools only the likely slips are refused.
         mistakes += use.unread_parameters(used, None if policy.resources else policy.parameters)
+        mistakes += _continuation_mistakes(use)
+        if use.manifest.execution.max_cost is not None:
+            mistakes += [((), message) for agent_id, kind in chain for message in kind.price_mistakes(agent_id)]
         description = policy.description or use.agent.description
-        settings = [definition.get(key) for key in ("params", "extra_body", "tool_choice")]
+        shown: list[Any] = [prompts, "system_prompt" in prompts or description]
+        if policy.attach or policy.continue_from:
+            shown += [policy.attach, policy.continue_from]
         fingerprint = {
-            "agent": digest([variables.expand(definition["model"]), *settings]),
-            "prompts": digest([prompts, "system_prompt" in prompts or description]),
+            "agent": self.settings_digest(),
+            "prompts": digest(shown),
             "arguments": digest(use.arguments(used)),
         }
-        run = partial(self._run, description)
-        return Task(run, fingerprint, used, mistakes, offers_context_tools=definition["context_tools"])
+        fallback_digest = digest([kind.settings_digest() for _, kind in chain[1:]])
+        run = partial(_run, chain, fallback_digest, description)
+        return Task(run, fingerprint, used, mistakes, fallback_digest=fallback_digest)
 
-    async def _run(self, description: str, attempt: "Attempt") -> Any:
-        from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
+    def settings_digest(self) -> str:
+        """Of the settings that bear on a reply."""
+        settings = [self.definition.get(key) for key in ("params", "extra_body", "tool_choice")]
+        return digest([variables.expand(self.definition["model"]), *settings])
 
-        if attempt.inputs.names or any("{" in text for text in _prompts(attempt.policy).values()):
-            opening = await attempt.services.threads.run(self._opening, description, attempt)
-        else:
-            opening = self._opening(description, attempt)
-        return await Conversation(attempt, self.definition, opening).run()
+    def _chain(self, use: Use) -> tuple[_Chain, list[Mistake]]:
+        """The agent and its fallbacks. Two may name each other: an attempt then tries each once."""
+        chain: _Chain = [(use.policy.agent_id, self)]
+        while name := chain[-1][1].definition.get("fallback"):
+            agent = chain[-1][1].own_fallback or use.agents.get(name)
+            kind = kind_of(agent) if agent else None
+            if not isinstance(kind, _ChatKind):
+                fix = suggest(name, use.manifest.agents.keys() - {name}, "name an agent with type: chat")
+                return chain, [
+                    ((), f"the fallback {quote(name)} of agent {quote(chain[-1][0])} is no chat agent; {fix}")
+                ]
+            if any(kind is earlier for _, earlier in chain):
+                break
+            chain.append((name, kind))
+        return chain, []
 
-    def _opening(self, description: str, attempt: "Attempt") -> Opening:
-        policy, prompts = attempt.policy, _prompts(attempt.policy)
-        used, inputs = templates.names_in(prompts.values()), attempt.inputs.load()
-        values = attempt.settings(used) | inputs
-        rendered = {key: templates.template(text).render(values) for key, text in prompts.items()}
-        system = rendered.get("system_prompt", description)
-        parts = [as_text(inputs.pop("task"))] if attempt.record.role == "worker" and "task" in inputs else []
-        parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
-        args = names.unused_args(policy, used)
-        parts += [
-            _labelled("input", name, _input_text(name, value))
-            for name, value in (args | inputs).items()
-            if name not in used
-        ]
-        if not parts:  # Some servers refuse a conversation without a user's message.
-            has_both = policy.description and "system_prompt" in rendered
-            system, parts = (system, [policy.description]) if has_both else ("", [system])
-        if (schema := policy.parameters.get("return_type")) is not None:
-            parts.append(
-                f"Give your final answer as JSON, and nothing else, that fits this JSON Schema:\n{as_text(schema)}"
-            )
-        notes = [_labelled("feedback", each.state, each.message) for each in attempt.feedback if "feedback" not in used]
-        feedback = "\n\n".join(["These failures are yours to deal with:", *notes]) if notes else ""
-        return Opening(system, "\n\n".join(parts), feedback)
+    def price_mistakes(self, agent_id: str) -> Iterator[str]:
+        """Why `max_cost` could not be kept with this agent."""
+        from tricobbler._agents.chat import prices
+        from tricobbler._agents.chat.dialects.base import Counts
 
+        model, endpoint = variables.expand(self.definition["model"]), Endpoint.of(self.definition)
+        if prices.cost(Counts(1, 1), self.definition.get("price"), endpoint, model) is None:
+            what = f"max_cost needs the price of {quote(model)}, which is not known for that server"
+            yield f"{what}; give agent {quote(agent_id)} price: {{input: X, output: Y}}, in dollars a million tokens"
 
-def _prompts(policy: StatePolicy) -> dict[str, str]:
-    return {key: policy.parameters[key] for key in ("system_prompt", "user_prompt") if key in policy.parameters}
+    def requester(self, attempt: "Attempt", agent_id: str, is_fallback: bool, has_fallback: bool) -> "Requester":
+        """What makes one attempt's requests to this agent's model."""
+        from tricobbler._agents.chat.model import Model
+        from tricobbler._agents.chat.requester import Requester
 
-
-def _input_text(name: str, value: Any) -> str:
-    try:
-        return as_text(value)
-    except NotData as error:
-        error.path = (name, *error.path)
-        raise
+        resources = attempt.services.resources
+        model = resources.value(
+            (attempt.scope, agent_id, self), lambda: Model(self.definition, self._pinned, resources)
+        )
+        return Requester(attempt, model, agent_id, is_fallback, has_fallback)
 
 
-def _labelled(tag: str, name: str, text: str) -> str:
-    # The text stays whole, so the tag changes if the text could close it.
-    if f"</{tag}>" in text:
-        tag = f"{tag}-{digest(text)[:8]}"
-    return f"<{tag} name={as_text([name])[1:-1]}>\n{text}\n</{tag}>"
+def _continuation_mistakes(use: Use) -> Iterator[Mistake]:
+    if (name := use.policy.continue_from) is not None:
+        source = graph_of(use.manifest).states[name]
+        agent = use.agents.get(source.agent_id)
+        if source.wait is not None or (agent is not None and not kind_of(agent).converses):
+            yield ("continue_from",), f"{quote(name)} is no chat state, so it has no conversation; remove continue_from"
+
+
+async def _run(chain: _Chain, fallback_digest: str, description: str, attempt: "Attempt") -> Any:
+    from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
+
+    policy = attempt.policy
+    if attempt.inputs.names or policy.attach or any("{" in text for text in prompts_of(policy).values()):
+        opening = await attempt.services.threads.run(opening_of, attempt, description)
+    else:
+        opening = opening_of(attempt, description)
+    requesters = [
+        kind.requester(attempt, agent_id, is_fallback=place > 0, has_fallback=place < len(chain) - 1)
+        for place, (agent_id, kind) in enumerate(chain)
+    ]
+    return await Conversation(attempt, requesters, fallback_digest, opening).run()

@@ -1,35 +1,48 @@
 """The tool loop. Each step is chosen from the transcript alone, so a resumed attempt simply takes the next one."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
-from tricobbler._agents.chat import replies
-from tricobbler._agents.chat.endpoint import Requester
-from tricobbler._agents.chat.replies import Message
-from tricobbler._agents.chat.transcript import Entry, Opening, Transcript
+import attrs
+
+from tricobbler._agents.chat import replies, tool_schemas
+from tricobbler._agents.chat.dialects.base import Ask, Entry, Json, ending_of
+from tricobbler._agents.chat.dialects.chat_completions import CHOICES
+from tricobbler._agents.chat.opening import Opening
+from tricobbler._agents.chat.requester import NoAnswer, Requester
+from tricobbler._agents.chat.room import Room
+from tricobbler._agents.chat.transcript import Transcript
 from tricobbler._base.failures import failure, invalid_result
 from tricobbler._base.plain import parse_json
 from tricobbler._base.text import count, quote, shorten, suggest
 from tricobbler._manifest.user_schema import Mismatch, mismatch
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._store.folder import messages_in
+from tricobbler._runtime.tool_server import ToolReply, ToolSpec
+from tricobbler._store.folder import in_order
+from tricobbler._store.lines import FallbackLine
+from tricobbler._tools import context_tools
 from tricobbler._tools.toolbox import Call, Toolbox
 
+_FOR_A_FALLBACK = ("busy", "down", "final", "denied", "overflow")
 
-def _as_call(call: Message) -> Call:
+
+def _as_call(call: Json) -> Call:
     return call["function"]["name"], parse_json(call["function"]["arguments"])
 
 
 class Conversation:
-    """One attempt's exchange with a model."""
+    """One attempt's exchange with a model. `requesters` are the agent's, and then those of its fallbacks."""
 
-    def __init__(self, attempt: Attempt, definition: Mapping[str, Any], opening: Opening) -> None:
-        self._attempt, self._definition = attempt, definition
+    def __init__(self, attempt: Attempt, requesters: list[Requester], fallback_digest: str, opening: Opening) -> None:
+        self._attempt = attempt
+        self._requester, *self._fallbacks = requesters
+        self._fallback_digest = fallback_digest
+        self._definition = self._requester.model.definition
         self._schema = attempt.policy.parameters.get("return_type")
-        self._requester = Requester(attempt, definition)
-        self._transcript = Transcript(attempt, opening, definition["system_role"])
+        self._transcript = Transcript(attempt, opening, self._definition["system_role"])
         assert isinstance(attempt.tools, Toolbox)
         self._tools = attempt.tools
+        self._room = Room(self._tools)
 
     async def run(self) -> Any:
         """The final text or, with `return_type`, the checked JSON."""
@@ -42,12 +55,13 @@ class Conversation:
             turn = transcript.last_turn
             if turn["message"]["role"] == "assistant":
                 _refuse_unusable(turn)
-                if "tool_calls" not in turn["message"]:
-                    if answer := self._accept(turn["message"]["content"]):
-                        return answer[0]
-                else:
+                if "tool_calls" in turn["message"]:
                     self._check_turns()
                     await self._call_tools(turn)
+                elif ending_of(turn.get("finish_reason", "")) == "paused":
+                    self._check_turns()
+                elif answer := await self._accept(turn):
+                    return answer[0]
             await self._ask_model()
 
     def _turns(self) -> int:
@@ -58,69 +72,114 @@ class Conversation:
             message = f"the model gave no final answer in {count(most, 'turn')}; raise max_turns, or narrow the task"
             raise failure("exception", "TooManyTurns", message, "prompt_issue")
 
+    # Asking
+
     async def _ask_model(self) -> None:
         transcript = self._transcript
-        reply = await self._requester.request(await self._body())
+        while True:
+            try:
+                reply = await self._requester.request(self._compose, bool(await self._own_tools()))
+            except NoAnswer as no_answer:
+                await self._get_round(no_answer)
+                continue
+            is_full = reply.finish_reason == "model_context_window_exceeded"
+            if not is_full or not await self._make_room():
+                break
         used_ids = {call["id"] for call in transcript.calls(transcript.entries)}
         broken = replies.mend_calls(reply.message, used_ids, len(transcript.entries))
-        transcript.add(reply.message, finish_reason=reply.finish_reason, **({"broken": broken} if broken else {}))
+        marks = {"finish_reason": reply.finish_reason, "native": reply.native, **({"broken": broken} if broken else {})}
+        transcript.add(reply.message, **marks)
 
-    async def _body(self) -> dict[str, Any]:
-        definition, specs = self._definition, await self._tools.list_tools()
-        body = {key: value for key, value in definition.get("params", {}).items() if value is not None}
-        if (cap := self._attempt.policy.parameters.get("max_tokens")) is not None:
-            field = definition["max_tokens_field"]
-            if field == "auto":
-                field = "max_completion_tokens" if self._requester.endpoint.is_openai else "max_tokens"
-            body[field] = cap
-        if specs:
-            functions = (
-                {"name": spec.name, "description": spec.description, "parameters": spec.schema} for spec in specs
-            )
-            body["tools"] = [{"type": "function", "function": function} for function in functions]
-        if (choice := definition.get("tool_choice")) and not self._turns():
-            if choice not in (names := [*(spec.name for spec in specs), "auto", "none", "required"]):
-                message = (
-                    f"tool_choice names {quote(choice)}, which this state is not offered; {suggest(choice, names)}"
-                )
-                raise failure("exception", "UnknownTool", message, "fatal", retryable=False)
-            if specs:
-                body["tool_choice"] = (
-                    choice if choice in names[-3:] else {"type": "function", "function": {"name": choice}}
-                )
-        if not isinstance(body.get("tool_choice"), dict) and (response_format := self._response_format()):
-            body.setdefault("response_format", response_format)
-        return {**body, **definition.get("extra_body", {}), "messages": messages_in(self._transcript.entries)}
+    async def _get_round(self, no_answer: NoAnswer) -> None:
+        """Make room, or hand over to a fallback. Otherwise the attempt fails."""
+        if no_answer.trouble == "overflow" and await self._make_room():
+            return
+        if no_answer.trouble not in _FOR_A_FALLBACK or not self._fallbacks:
+            raise no_answer
+        attempt = self._attempt
+        self._requester = self._fallbacks.pop(0)
+        self._definition = self._requester.model.definition
+        self._room = Room(self._tools)
+        attempt.append(FallbackLine(id=attempt.record.execution_id, digest=self._fallback_digest))
+        handed = f"the fallback {quote(self._requester.model.name)} takes over"
+        attempt.write_log(f"{no_answer.error}; {handed}", "WARNING")
+        attempt.services.log.warn_once((handed, no_answer.trouble), f"{attempt.label}: {no_answer.error}; {handed}")
 
-    def _response_format(self) -> dict[str, Any] | None:
-        mode, schema = self._definition["structured_output"], self._schema
-        if schema is not None and mode == "json_object_schema":
-            return {"type": "json_object", "schema": schema}
-        if schema is None or mode == "prompt" or schema.get("type") != "object":  # The formats below promise an object.
+    async def _make_room(self) -> bool:
+        if made := await self._room.make(in_order(self._transcript.entries)):
+            self._attempt.write_log("the conversation has outgrown the model, so tool results give way", "WARNING")
+        return made
+
+    async def _own_tools(self) -> list[ToolSpec]:
+        return [spec for spec in await self._tools.list_tools() if spec.name not in context_tools.RIGHTS]
+
+    async def _compose(self) -> Ask:
+        model, definition = self._requester.model, self._definition
+        own = [attrs.evolve(spec, schema=tool_schemas.for_servers(spec.schema)) for spec in await self._own_tools()]
+        wanted = definition.get("tool_choice")
+        offered = self._tools.context_worth_offering(wanted) if model.ways.context_tools else []
+        tools = [*map(context_tools.brief_spec, offered), *own]
+        choice = self._tool_choice(tools)
+        entries = self._room.shrunk(in_order(self._transcript.entries))
+        return Ask(
+            model=model.name,
+            entries=replies.with_system_role(entries, definition["system_role"]),
+            tools=tools,
+            tool_choice=choice,
+            schema=self._schema if self._sends_schema(choice, has_own_tools=bool(own)) else None,
+            max_tokens=self._attempt.policy.parameters.get("max_tokens"),
+            params={key: value for key, value in definition.get("params", {}).items() if value is not None},
+            ways=model.ways,
+        )
+
+    def _tool_choice(self, tools: Sequence[ToolSpec]) -> str | None:
+        choice = self._definition.get("tool_choice")
+        if not choice or self._turns():
             return None
-        if mode == "json_object":
-            return {"type": "json_object"}
-        # Not strict: that accepts only part of JSON Schema, and the reply is checked here anyway.
-        return {"type": "json_schema", "json_schema": {"name": "result", "schema": schema}}
+        if choice not in (names := [*(spec.name for spec in tools), *CHOICES]):
+            message = f"tool_choice names {quote(choice)}, which this state is not offered; {suggest(choice, names)}"
+            raise failure("exception", "UnknownTool", message, "fatal", retryable=False)
+        return str(choice) if tools else None
+
+    def _sends_schema(self, tool_choice: str | None, has_own_tools: bool) -> bool:
+        model = self._requester.model
+        mode, is_pinned = model.ways.structured_output, "structured_output" in model.pinned
+        if self._schema is None or mode == "prompt" or tool_choice not in (None, *CHOICES):
+            return False
+        # On some servers the schema is a grammar that bars tool calls, so it waits until an answer needs mending.
+        if has_own_tools and not is_pinned and self._transcript.last_turn.get("repair") is not True:
+            return False
+        return (is_pinned and mode == "json_object_schema") or self._schema.get("type") == "object"
+
+    # What follows from a reply
 
     async def _call_tools(self, turn: Entry) -> None:
         transcript, broken = self._transcript, turn.get("broken", {})
         for index, call in transcript.open_calls():
             if call["id"] in broken:
                 text = "Error: the arguments are not valid JSON, so the tool did not run"
-                transcript.add_reply(index, call, f"{text}: {shorten(broken[call['id']], 500)}")
+                transcript.add_reply(index, call, ToolReply(f"{text}: {shorten(broken[call['id']], 500)}", True))
         calls = transcript.open_calls()
         await self._tools.call_all(
-            [_as_call(call) for _, call in calls],
-            lambda number, reply: transcript.add_reply(*calls[number], reply.text),
+            [_as_call(call) for _, call in calls], lambda number, reply: transcript.add_reply(*calls[number], reply)
         )
 
-    def _accept(self, text: str) -> tuple[Any] | None:
+    async def _accept(self, turn: Entry) -> tuple[Any] | None:
         """The result, in a tuple. None if the reply was sent back to be mended."""
+        text = turn["message"]["content"]
+        answer = replies.without_thinking(text)
+        tools = [spec.name for spec in await self._tools.list_tools()]
+        if name := replies.call_written_as_text(answer, tools, self._schema):
+            what = f"the model wrote a call of {quote(name)} as text"
+            request = "That tool call was written as text, so it did not run. Make it as a tool call, or answer."
+            fix = "have the server parse this model's tool calls (--tool-call-parser for vLLM), or use another model"
+            self._send_back(text, what, request, f"{what}; {fix}", "call")
+            return None
         if self._schema is None:
-            if not text.strip():
-                raise invalid_result("the model's reply is empty; check the prompt, or try again with max_retry")
-            return (text,)
+            if not answer.strip():
+                raise invalid_result("the model's reply is empty; check the prompt, or try again with max_retry", text)
+            self._warn_if_unsure(turn)
+            return (answer,)
         try:
             value = replies.find_json(text)
             problem = mismatch(self._schema, value)
@@ -128,24 +187,39 @@ class Conversation:
             problem = Mismatch(f"it is not JSON ({error})", "it is not JSON")
         if problem is None:
             return (value,)
-        repairs = sum("repair" in entry for entry in self._transcript.current)
-        if repairs >= self._definition["max_repairs"] or self._turns() >= self._definition["max_turns"]:
-            message = f"the model's reply does not fit return_type after {count(repairs, 'repair')}: {problem.discreet}"
-            raise invalid_result(message, text)
-        self._attempt.write_log(f"the reply goes back to the model: {problem.discreet}", "WARNING")
         request = f"That reply does not fit the schema: {problem.full}. Reply again with only the corrected JSON."
-        self._transcript.add({"role": "user", "content": request}, repair=True)
+        last = (
+            f"the model's reply does not fit return_type after {count(self._repairs(), 'repair')}: {problem.discreet}"
+        )
+        self._send_back(text, problem.discreet, request, last, True)
         return None
+
+    def _repairs(self) -> int:
+        return sum("repair" in entry for entry in self._transcript.current)
+
+    def _send_back(self, text: str, why: str, request: str, if_spent: str, mark: bool | str) -> None:
+        if self._repairs() >= self._definition["max_repairs"] or self._turns() >= self._definition["max_turns"]:
+            raise invalid_result(if_spent, text)
+        self._attempt.write_log(f"the reply goes back to the model: {why}", "WARNING")
+        self._transcript.add({"role": "user", "content": request}, repair=mark)
+
+    def _warn_if_unsure(self, turn: Entry) -> None:
+        if ending_of(turn.get("finish_reason", "")) == "unsaid":
+            agent = quote(self._attempt.record.agent_id)
+            warning = f"the server of agent {agent} does not say why a reply ends, so a cut one would pass for whole"
+            self._attempt.services.log.warn_once(warning, warning)
 
 
 def _refuse_unusable(turn: Entry) -> None:
-    message, reason = turn["message"], turn.get("finish_reason")
-    if message.get("refusal") or reason == "content_filter":
-        what = (
-            "the model refused the task" if message.get("refusal") else "the server's content filter stopped the reply"
-        )
+    message, reason = turn["message"], turn.get("finish_reason", "")
+    if message.get("refusal") or ending_of(reason) == "refused":
+        is_the_models = message.get("refusal") or reason == "refusal"
+        what = "the model refused the task" if is_the_models else "the server's content filter stopped the reply"
         said = str(message.get("refusal") or message["content"])
         raise failure("invalid_result", "Refusal", f"{what}; `tricobbler show` has its words", "prompt_issue", said)
-    if reason == "length":
-        what = "the reply was cut off at the token limit (length); raise parameters.max_tokens, or ask for less"
+    if ending_of(reason) == "cut":
+        what = f"the reply was cut off at the token limit ({reason}); raise parameters.max_tokens, or ask for less"
         raise failure("invalid_result", "Truncated", what, "prompt_issue", message["content"])
+    if ending_of(reason) == "broken":  # Only a transcript of format 1 holds such a turn.
+        what = f"the reply ended with {quote(reason)}, so it is no whole answer"
+        raise failure("invalid_result", "BrokenReply", what, "transient", message["content"])

@@ -1,70 +1,53 @@
-"""Reading what servers really send. Nothing about a reply can be taken for granted, not even that it is JSON."""
+"""Reading what models really write: broken tool calls, thinking, calls as text, and JSON with words round it."""
 
 import re
-from collections.abc import Callable, Container
+from collections.abc import Collection, Container, Mapping
 from typing import Any
 
-import attrs
-
 from tricobbler._base.conversion import as_text
-from tricobbler._base.failures import failure
 from tricobbler._base.plain import parse_json
 
 Message = dict[str, Any]
 _FENCE = re.compile(r"^[ \t]*```[\w-]*[ \t]*\r?\n(.*?)```[ \t]*\r?$", re.DOTALL | re.MULTILINE)
+_THINKING = re.compile(r"\s*<(think|thinking)>.*?(?:</\1>\s*|\Z)", re.DOTALL)
+_CALL_MARK = re.compile(r"<tool_call>|<function[=_ ]|<invoke |\[TOOL_CALLS\]|<\|python_tag\|>|\u2581calls?\u2581begin")
 
 
-@attrs.frozen
-class Reply:
-    """An assistant message, and why it ended."""
-
-    message: Message
-    finish_reason: str
-
-
-def parse_body(content: bytes) -> dict[str, Any]:
-    """The JSON object of a reply with status 200."""
-    text = content.decode(errors="replace")
-    try:
-        if isinstance(data := parse_json(text), dict):
-            return data
-    except ValueError:
-        pass
-    what = "a web page" if text.lstrip().startswith("<") else "something that is not a JSON object"
-    message = f"the model server answered HTTP 200 with {what}; check base_url, which usually ends in /v1"
-    raise failure("exception", "BadReply", message, "unknown", text)
+def with_system_role(entries: list[dict[str, Any]], role: str) -> list[dict[str, Any]]:
+    """The entries with their system prompt in that role. As `user` it goes to the top of the first message."""
+    first, *rest = entries
+    if first["message"]["role"] not in ("system", "developer"):
+        return entries
+    if role != "user":
+        return [first | {"message": first["message"] | {"role": role}}, *rest]
+    text = f"{first['message']['content']}\n\n{rest[0]['message']['content']}"
+    return [rest[0] | {"message": rest[0]["message"] | {"content": text}}, *rest[1:]]
 
 
-def usage(data: dict[str, Any]) -> tuple[int, int] | None:
-    """Prompt and completion tokens, if the server counted them."""
-    counts = data.get("usage")
-    prompt, completion, total = (
-        value
-        if isinstance(counts, dict) and type(value := counts.get(f"{key}_tokens")) is int and 0 <= value < 2**40
-        else None
-        for key in ("prompt", "completion", "total")
-    )
-    if prompt is None or completion is None:
+def without_thinking(text: str) -> str:
+    """A reply without the thinking that it begins with. Some chat templates have written the opening tag already."""
+    if found := _THINKING.match(text):
+        return text[found.end() :]
+    thought, tag, answer = text.partition("</think>\n")
+    return answer.lstrip() if tag and "<think>" not in thought else text
+
+
+def call_written_as_text(text: str, tools: Collection[str], schema: Mapping[str, Any] | None) -> str | None:
+    """The tool that a reply calls in its text, as happens where a server does not parse a model's calls."""
+    if found := _CALL_MARK.search(text):
+        return next((name for name in tools if re.search(rf"\b{name}\b", text[found.end() :][:200])), None)
+    if schema is not None and "name" in schema.get("properties", ()):  # An answer may then look like a call.
         return None
-    return prompt, max(completion, (total or 0) - prompt)  # Some servers count thinking only in the total.
-
-
-def read(data: dict[str, Any], discreet: Callable[[str], str]) -> Reply:
-    """The first choice, as a message that can be sent back. Fields that only this provider knows are kept."""
-    choices = data.get("choices")
-    choice = choices[0] if isinstance(choices, list) and choices and isinstance(choices[0], dict) else {}
-    if not isinstance(choice.get("message"), dict):
-        error = data.get("error")
-        said = as_text(error.get("message", error) if isinstance(error, dict) else error or "")
-        message = f"the model server answered HTTP 200 with no choices{said and ': ' + discreet(said)}"
-        raise failure("exception", "BadReply", message, "transient")
-    reply = {
-        key: value for key, value in choice["message"].items() if value not in (None, []) and key != "function_call"
-    }
-    content = reply.get("content", "")  # Some servers refuse null, even beside tool calls.
-    if isinstance(content, list):
-        content = "".join(as_text(part.get("text") or "") for part in content if isinstance(part, dict))
-    return Reply(reply | {"role": "assistant", "content": as_text(content)}, as_text(choice.get("finish_reason") or ""))
+    try:
+        value = find_json(text) if text.lstrip()[:1] in "{[`" else None
+    except ValueError:
+        return None
+    call = value[0] if isinstance(value, list) and value else value
+    if isinstance(call, dict) and isinstance(call.get("function"), dict):
+        call = call["function"]
+    if isinstance(call, dict) and call.keys() & {"arguments", "parameters"}:
+        return next((name for name in tools if name == call.get("name")), None)
+    return None
 
 
 def mend_calls(message: Message, used_ids: Container[str], turn: int) -> dict[str, str]:
@@ -79,7 +62,10 @@ def mend_calls(message: Message, used_ids: Container[str], turn: int) -> dict[st
         while not isinstance(call_id, str) or not call_id or call_id in used_ids or call_id in mended:
             call_id, index = f"c{turn:03}x{index:04}", index + 1  # Nine letters and digits: Mistral takes nothing else.
         try:
-            if not arguments or parse_json(arguments) is None:
+            parsed = parse_json(arguments or "null")
+            if isinstance(parsed, str) and parsed.lstrip().startswith("{"):  # It was encoded twice.
+                arguments, parsed = parsed, parse_json(parsed)
+            if parsed is None:
                 arguments = "{}"
         except ValueError:  # Servers parse the history too, and would refuse the next request.
             broken[call_id], arguments = arguments, "{}"

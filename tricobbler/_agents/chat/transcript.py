@@ -1,73 +1,95 @@
 """A conversation on disk, saved entry by entry, and where an attempt takes it up.
 
-An entry has a `message`. One that begins a piece of work also has `work` and `task` digests, an assistant's has its
-`finish_reason`, and a tool's reply has the index of its `call`.
+An entry has a `message`, and `media` for its images and PDFs. One that begins a piece of work also has `work` and
+`task` digests, an assistant's has its `finish_reason` and `native` form, and a tool's has the index of its `call`.
 """
 
 import json
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import attrs
-
+from tricobbler._agents.chat import replies
+from tricobbler._agents.chat.dialects.base import Entry
+from tricobbler._agents.chat.opening import Opening, labelled
+from tricobbler._agents.chat.refusals import NO_REPLY
 from tricobbler._agents.chat.replies import Message
 from tricobbler._base.basis import without_states
 from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord
-
-if TYPE_CHECKING:
-    from tricobbler._runtime.attempt import Attempt
-
-Entry = dict[str, Any]
+from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.tool_server import ToolReply
 
 
-@attrs.frozen
-class Opening:
-    """What a model is told at the start."""
-
-    system: str
-    task: str
-    feedback: str
-
-
-def _first_entries(opening: Opening, system_role: str, marks: Entry) -> list[Entry]:
-    in_first_message = opening.system if system_role == "user" else ""
-    text = "\n\n".join(filter(None, [in_first_message, opening.task, opening.feedback]))
-    entries: list[Entry] = [{"message": {"role": "user", "content": text}, **marks}]
-    if opening.system and not in_first_message:
-        entries.insert(0, {"message": {"role": system_role, "content": opening.system}})
-    return entries
+def _was_cut_short(earlier: AttemptRecord, entries: list[Entry]) -> bool:
+    """Whether an attempt ended for no fault of its conversation: it was interrupted, or the server let it down."""
+    if earlier.was_interrupted:
+        return True
+    error = earlier.error
+    if error is None or entries[-1]["message"]["role"] == "assistant":
+        return False
+    is_the_servers = error.kind == "exception" and error.error_class != "prompt_issue"
+    return is_the_servers or error.message.startswith(NO_REPLY)
 
 
 class Transcript:
     """The entries of one attempt's conversation, those taken over from an earlier attempt included."""
 
-    def __init__(self, attempt: "Attempt", opening: Opening, system_role: str) -> None:
+    def __init__(self, attempt: Attempt, opening: Opening, system_role: str) -> None:
         self._attempt = attempt
+        self._opening = opening
+        self._system_role = system_role
         self.entries: list[Entry] = []
-        marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(opening.task)}
-        fresh = _first_entries(opening, system_role, marks)
+        task = [opening.task, opening.media] if opening.media else opening.task
+        self._marks = marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(task)}
         earlier, entries = self._earlier()
         if earlier is None:
-            self._save(fresh)
+            self._save(self._fresh())
             return
         begun = [entry for entry in entries if "work" in entry]
         for entry in begun:  # Format 1 marked the same work in another way.
             if entry["work"] == digest([attempt.brief.idempotency_key, earlier.fingerprint]):
                 entry["work"] = marks["work"]
         is_same_work = begun[-1]["work"] == marks["work"] and attempt.stands(earlier.basis)
-        goes_on = is_same_work and earlier.was_interrupted
+        goes_on = is_same_work and _was_cut_short(earlier, entries)
         # With `keep_turns` a conversation is told of new inputs, but nothing else that it rests on may have changed.
         is_kept = attempt.policy.parameters.get("keep_turns") and attempt.stands(without_states(earlier.basis))
         if not goes_on and not is_kept:
-            self._save(fresh)
+            self._save(self._fresh())
             return
         if begun[0]["work"] == marks["work"] and begun[0].get("task") == marks["task"]:
-            entries[: entries.index(begun[0]) + 1] = fresh  # The saved copy has secrets masked.
+            entries[: entries.index(begun[0]) + 1] = self._fresh()  # The saved copy has secrets masked.
         attempt.continue_from(earlier)
         self._save(entries)
         if not goes_on:
-            self._reopen(opening, earlier, marks, is_same_task=begun[-1].get("task") == marks["task"])
+            self._reopen(earlier, is_same_task=begun[-1].get("task") == marks["task"])
+
+    def _fresh(self) -> list[Entry]:
+        """The entries that a conversation begins with: a system prompt, what it continues from, and the task."""
+        opening, source = self._opening, self._attempt.policy.continue_from
+        inherited = self._attempt.conversation_of(source) if source else []
+        entries = [{key: value for key, value in entry.items() if key not in self._marks} for entry in inherited]
+        if opening.system:
+            entries = [entry for entry in entries if entry["message"]["role"] not in ("system", "developer")]
+            entries.insert(0, {"message": {"role": "system", "content": opening.system}})
+        entries.append(self._task_entry([opening.task, self._rejected_draft(), opening.feedback], has_media=True))
+        return replies.with_system_role(entries, self._system_role)
+
+    def _task_entry(self, parts: list[str], has_media: bool) -> Entry:
+        entry: Entry = {"message": {"role": "user", "content": "\n\n".join(filter(None, parts))}, **self._marks}
+        return entry | {"media": self._opening.media} if has_media and self._opening.media else entry
+
+    def _rejected_draft(self) -> str:
+        """In a repair, what the model wrote last time. Feedback means little without it."""
+        attempt = self._attempt
+        for earlier, entries in attempt.earlier_transcripts() if attempt.is_repair else ():
+            if earlier.status != "succeeded":
+                continue
+            if not entries or not attempt.stands(without_states(earlier.basis)):
+                break
+            attempt.continue_from(earlier, "showing the rejected draft")
+            draft = replies.without_thinking(entries[-1]["message"]["content"])
+            return f"Your last answer was rejected:\n\n{labelled('draft', earlier.state, draft)}"
+        return ""
 
     def _earlier(self) -> tuple[AttemptRecord | None, list[Entry]]:
         for earlier, entries in self._attempt.earlier_transcripts():
@@ -77,21 +99,23 @@ class Transcript:
                 break
         return None, []
 
-    def _reopen(self, opening: Opening, earlier: AttemptRecord, marks: Entry, is_same_task: bool) -> None:
+    def _reopen(self, earlier: AttemptRecord, is_same_task: bool) -> None:
+        opening = self._opening
         for index, call in self.open_calls():
-            self.add_reply(index, call, "Error: the attempt ended before this call did.")
+            self.add_reply(index, call, ToolReply("Error: the attempt ended before this call did.", True))
         parts = [opening.feedback] if is_same_task and opening.feedback else [opening.task, opening.feedback]
         if is_same_task and earlier.error and not opening.feedback:
             parts = [f"Your last attempt failed ({earlier.error}). Try again."]
-        self.add({"role": "user", "content": "\n\n".join(filter(None, parts))}, **marks)
+        self._save([self._task_entry(parts, has_media=not is_same_task)])
 
     def add(self, message: Message, **marks: Any) -> None:
         """Add a message, and save it before anything is done about it."""
         self._save([{"message": message, **marks}])
 
-    def add_reply(self, index: int, call: Message, text: str) -> None:
+    def add_reply(self, index: int, call: Message, reply: ToolReply) -> None:
         """Add a tool's reply."""
-        self.add({"role": "tool", "tool_call_id": call["id"], "content": text}, call=index)
+        marks = {key: value for key, value in (("is_error", reply.is_error), ("media", reply.media)) if value}
+        self.add({"role": "tool", "tool_call_id": call["id"], "content": reply.text}, call=index, **marks)
 
     def _save(self, entries: list[Entry]) -> None:
         # Through UTF-8 and back, because a lone surrogate in a request raises in the SDK.

@@ -75,8 +75,10 @@ function attemptChips(lane, current) {
 }
 
 function tokenFacts(tokens) {
-  const [prompt, completion, requests, unreported] = tokens;
-  const split = unreported < requests ? ` (${figure(prompt)} prompt, ${figure(completion)} completion)` : "";
+  const [prompt, completion, requests, unreported, cached, reasoning] = tokens;
+  const part = (all, name, some, what) => `${figure(all)} ${name}` + (some ? ` with ${figure(some)} ${what}` : "");
+  const parts = [part(prompt, "prompt", cached, "cached"), part(completion, "completion", reasoning, "reasoning")];
+  const split = unreported < requests ? ` (${parts.join(", ")})` : "";
   return `${tokenCount(tokens)}${split} in ${count(requests, "request")}`;
 }
 

@@ -54,9 +54,12 @@ function span(seconds) {
 // In UTC, like the logs.
 const moment = (seconds) => new Date(seconds * 1000).toJSON()?.slice(0, 19).replace("T", " ") ?? "unknown";
 
-function tokenCount([prompt, completion, requests, unreported]) {
+const dollars = (amount) => "$" + (amount >= 0.1 || !amount ? amount.toFixed(2) : amount.toLocaleString("en", { maximumSignificantDigits: 2 }));
+
+function tokenCount([prompt, completion, requests, unreported, , , cost, priced]) {
   if (unreported === requests) return "tokens not reported";
-  return (unreported ? "at least " : "") + count(prompt + completion, "token");
+  const money = priced ? `, ${priced < requests ? "at least " : ""}${dollars(cost)}` : "";
+  return (unreported ? "at least " : "") + count(prompt + completion, "token") + money;
 }
 
 // An excerpt is a text, or [its start, how much is left out, its end].
