@@ -33,6 +33,9 @@ class Versions:
     def parameter(self, state, worker, key):
         return str(self.of[key])
 
+    def file(self, fact):
+        return fact.value
+
     def list_only(self, state):
         return ()
 
@@ -247,5 +250,5 @@ class Simulation:
 
     def on_end(self, end):
         assert not self.running
-        self.write(recording.end_line(end))
+        self.write(recording.end_line(end, {}))
         self.ending = end

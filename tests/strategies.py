@@ -37,6 +37,10 @@ def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True):
         {"for_each": [1, 2, 3]},
         {"for_each": [1, 1], "allow_failures": True},
         {"for_each": []},
+        {"for_each": [1, 2, 3, 4], "max_failures": 1},
+        {"value": 1, "agent_id": None},
+        {"inputs": {}, "check": "true", "files": "*.txt"},
+        *({"depends_on": {"work": {"any": [f"s{index}", f"s{index // 2}"]}}} for index in range(size)),
         {"workers": {"agents": ["free", "scarce"], "max_workers": 3}},
         *[{"wait": {}, "agent_id": None}] * waits,
     ]

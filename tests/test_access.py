@@ -5,6 +5,7 @@ import threading
 import pytest
 
 from tricobbler import AccessDenied, ManifestError
+from tricobbler.testing import ScriptedChat
 
 from .support import PATIENCE, context, fail
 
@@ -115,3 +116,34 @@ def test_no_contents_reach_a_log_a_listing_or_the_journal(run, caplog):
 def test_an_argument_that_accessibility_withholds_is_found_before_the_run(run):
     with pytest.raises(ManifestError, match="accessibility: logs withholds"):
         run(["a", {"name": "b", "depends_on": "a", "accessibility": "logs"}], {"a": int, "b": lambda a: a})
+
+
+NAMING_THE_SOURCE = {
+    "value": {"value": "{{ source }}"},
+    "inputs": {"agent_id": "echo", "inputs": {"x": "{{ source }}"}},
+    "check": {"value": 1, "check": "source"},
+    "files": {"value": 1, "files": "{{ source }}"},
+    "stdin": {"agent": {"type": "command", "shell": "cat", "stdin": "{{ source }}"}},
+    "cwd": {"agent": {"type": "command", "shell": "true", "cwd": "{{ source[:0] }}"}},
+    "model": {"agent_id": "named", "description": "Go."},
+    "attach": {"agent_id": "model", "description": "Go.", "attach": "{{ [source][:0] }}"},
+    "continue_from": {"agent_id": "model", "description": "Go.", "continue_from": "source"},
+}
+
+
+@pytest.mark.parametrize("depends_on", ["source", {"source": {"any": ["source", "other"]}}], ids=["plain", "any"])
+@pytest.mark.parametrize("level", TABLE)
+@pytest.mark.parametrize("key", NAMING_THE_SOURCE)
+def test_every_key_that_can_name_an_input_obeys_the_table(run, key, level, depends_on):
+    reader = {"name": "reader", "depends_on": depends_on, "accessibility": level, **NAMING_THE_SOURCE[key]}
+    states = [{"name": "source", "agent_id": "model", "description": "Go."}, {"name": "other", "value": 1}, reader]
+    with ScriptedChat(lambda _: "yes") as chat:
+        agents = {"model": chat.agent(), "echo": lambda x: x}
+        agents |= {"named": chat.agent(model="{{ source }}")} if key == "model" else {}
+        if not TABLE[level][2]:
+            with pytest.raises(ManifestError, match="accessibility"):
+                run(states, agents)
+            return
+        result = run(states, agents)
+    entry = context().list_attachments()[-1]
+    assert (result.status, entry["inputs"]) == ("succeeded", {"source": result.states["source"].execution_id})

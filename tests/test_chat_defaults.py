@@ -137,6 +137,11 @@ def test_thinking_is_no_part_of_the_answer(text, answer):
         assert ask(chat) == answer
 
 
+def test_a_draft_inside_the_thinking_is_not_the_json():
+    with ScriptedChat(['<thinking>\n```json\n{"n": 1}\n```\n</thinking>\n{"n": 2}']) as chat:
+        assert ask(chat, return_type=NUMBER) == {"n": 2}
+
+
 def test_thinking_alone_is_no_answer():
     with ScriptedChat(["<think>On and on"]) as chat, pytest.raises(RunFailed, match="empty"):
         ask(chat)
@@ -148,6 +153,7 @@ def test_thinking_alone_is_no_answer():
         'I will add.\n<tool_call>{"name": "add", "arguments": {"a": 1}}</tool_call>',
         '```json\n[{"name": "add", "parameters": {"a": 1}}]\n```',
         "<function=add>{}</function>",
+        'I will call it.\n```json\n{"name": "add", "arguments": {"a": 1}}\n```',
     ],
 )
 def test_a_call_written_as_text_goes_back_and_is_never_the_result(text):

@@ -14,7 +14,7 @@ from tricobbler._agents.chat.pace import Allowance, Pace
 from tricobbler.testing import Reply, ScriptedChat, ToolCall
 
 from .chatting import NOW, add, ask, chat_state, in_turn
-from .support import log_of, reran, wait_until, workflow
+from .support import PATIENCE, log_of, reran, wait_until, workflow
 
 REQUESTS, AT_ONCE, RATE, BURST, CAP = 400, 100, 20, 20, 8
 
@@ -127,7 +127,7 @@ def test_an_outage_is_probed_and_waited_out(run):
     served = itertools.count()
 
     def model(request):
-        return Reply(status=503, headers={"Retry-After": "0.02"}) if 5 <= next(served) < 60 else echo(request)
+        return Reply(status=503, headers={"Retry-After": "0.02"}) if 5 <= next(served) < 18 else echo(request)
 
     with ScriptedChat(model) as chat:
         result = run(items(30), {"model": chat.agent()}, max_concurrency=6)
@@ -150,10 +150,46 @@ def test_the_timeout_of_an_attempt_that_has_begun_runs_through_an_outage(run):
     assert (result.states["a"].error.kind, "waiting for it" in log_of(result, "a")) == ("timeout", True)
 
 
-def test_one_prompt_that_the_server_chokes_on_is_no_outage(run):
-    with ScriptedChat(lambda request: Reply(status=500, headers=NOW) if echo(request) == "3" else "ok") as chat:
-        result = run(items(6, allow_failures=True), {"model": chat.agent()}, max_concurrency=1)
-    assert result.results["a"] == ["ok", "ok", "ok", None, "ok", "ok"]
+def test_a_wait_of_an_hour_holds_nobody(run):
+    with (
+        ScriptedChat(lambda _: Reply(status=429, headers={"Retry-After": "3600"})) as main,
+        ScriptedChat(echo) as spare,
+    ):
+        result = run(items(5), {"model": main.agent(fallback=spare.agent())}, max_concurrency=1)
+    assert result.results["a"] == texts(5)
+
+
+def test_a_slow_request_holds_up_no_probe(run):
+    failures, recovered = iter(range(6)), threading.Event()
+
+    def model(request):
+        if echo(request) == "1":
+            return str(int(recovered.wait(PATIENCE)))
+        if echo(request) != "0" and next(failures, None) is not None:
+            return Reply(status=503, headers=NOW)
+        if echo(request) == "7":
+            recovered.set()
+        return echo(request)
+
+    with ScriptedChat(model) as chat:
+        states = [chat_state("first", priority=200, parameters={"user_prompt": "0"}), *items(8)]
+        assert run(states, {"model": chat.agent()}, max_concurrency=5).results["a"] == texts(8)
+
+
+@pytest.mark.parametrize("at_once", [1, 10])
+def test_several_prompts_that_the_server_chokes_on_are_no_outage(run, at_once):
+    choked = Reply(status=500, headers={"Retry-After": "0.2"})
+    with ScriptedChat(lambda request: choked if echo(request) in "234" else time.sleep(0.1) or "ok") as chat:
+        states = [chat_state("first", priority=200), *items(8, allow_failures=True)]
+        result = run(states, {"model": chat.agent()}, max_concurrency=at_once)
+    assert result.results["a"] == ["ok", "ok", None, None, None, "ok", "ok", "ok"]
+
+
+@pytest.mark.parametrize("refusal", [Reply(status=429, headers=NOW), Reply("about my API key", status=400)])
+def test_one_refusal_stops_no_list(run, refusal):
+    with ScriptedChat(in_turn(refusal, "ok")) as chat:
+        result = run(items(3, allow_failures=True), {"model": chat.agent(request_retries=0)}, max_concurrency=1)
+    assert result.results["a"] == [None, "ok", "ok"]
 
 
 @pytest.mark.parametrize(
@@ -175,6 +211,8 @@ def test_what_every_item_would_meet_stops_the_list(run, refusal):
         Reply(body={"choices": [{"error": {"code": 502}, "message": {"content": "half"}}]}),
         Reply("Failed to call a function.", status=400, fields={"code": "tool_use_failed"}, headers=NOW),
         Reply("half", finish_reason="error"),
+        Reply("Let me look.", finish_reason="tool_calls"),
+        Reply(body={"error": {"code": 502}, "choices": [{"message": {"content": "half"}}]}),
     ],
 )
 def test_a_passing_error_is_known_however_it_comes(passing):

@@ -11,8 +11,8 @@ import pytest
 
 from tricobbler.testing import ScriptedChat, ToolCall
 
-from .support import ROOT, cli, write
-from .test_chat import offered, tool_replies
+from .chatting import offered, tool_replies
+from .support import ROOT, cli, cli_json, write
 
 EXAMPLES = ROOT / "manifests"
 PRINTS = {
@@ -23,10 +23,36 @@ PRINTS = {
     "fan_out": "code_review.yaml has ",
     "supervisor": "There are 17,984 primes below 200,000.\n",
 }
+WITH_A_MODEL = {
+    "router": {
+        "team": "technical",
+        "reply": "You answer questions about faults in the product.\n\nKind regards,\nSupport",
+    },
+    "label_rows": [{"id": "001", "mood": "good"}, {"id": "002", "mood": "bad"}, {"id": "007", "mood": "good"}],
+    "summarise_folder": "2 summaries",
+}
+
+
+def model(request):
+    first = request["messages"][0]["content"]
+    if "Which team" in first:
+        return {"team": "technical"}
+    if "mood of this" in first:
+        return {"mood": "bad" if "broke" in first else "good"}
+    return f"{first.count('Sum this')} summaries" if "Combine" in first else first
+
+
+@pytest.mark.parametrize("name", WITH_A_MODEL)
+def test_it_runs_on_a_model_without_a_warning(name, monkeypatch):
+    given = ["-p", "ticket=It will not start."] if name == "router" else []
+    with ScriptedChat(model) as chat:
+        monkeypatch.setenv("OPENAI_BASE_URL", chat.base_url)
+        monkeypatch.setenv("MODEL", "scripted")
+        assert cli_json("run", EXAMPLES / f"{name}.yaml", "--strict", *given)["output"] == WITH_A_MODEL[name]
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in EXAMPLES.glob("*.yaml")} == {*PRINTS, "approval", "code_review"}
+    assert {path.stem for path in EXAMPLES.glob("*.yaml")} == {*PRINTS, *WITH_A_MODEL, "approval", "code_review"}
 
 
 @pytest.mark.parametrize("name", PRINTS)

@@ -14,7 +14,7 @@ from tricobbler._base.plain import EMPTY
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote
 from tricobbler._isolation.function import Function
-from tricobbler._manifest import names, rules, templates, variables
+from tricobbler._manifest import access, names, rules, templates, variables
 from tricobbler._manifest.manifest import Manifest, respelled_in
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -38,7 +38,7 @@ class Use:
     inputs: Collection[str] | None
     """The names of the inputs. None if only the supervisor's code knows them."""
     deciding: Collection[str] = ()
-    """The names in the state's `when` and `for_each`. They are its agent's arguments only if it takes them too."""
+    """The names that the state uses itself, as in `when`. They are its agent's arguments only if it takes them too."""
     overrides: Collection[str] = ()
     """The run's parameters that do not have the manifest's values."""
     agents: Mapping[str, "BaseAgent | None"] = EMPTY
@@ -46,7 +46,8 @@ class Use:
 
     def settings(self, wanted: Collection[str]) -> dict[str, Any]:
         """The plain values that these names stand for, where no input has the name."""
-        return names.settings_named(self.policy, self.parameters, wanted, self.inputs or ())
+        hidden = () if self.policy.inputs is None else (*access.granted(self.policy), *names.item_name(self.policy))
+        return names.settings_named(self.policy, self.parameters, wanted, (*(self.inputs or ()), *hidden))
 
     def arguments(self, used: Collection[str]) -> list[Any]:
         """The plain values that reach an agent whose templates use these names, and which is sent the other `args`."""
@@ -63,7 +64,7 @@ class Use:
         """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
         state, parameters = shape("state").properties, self.policy.parameters
         homes = dict.fromkeys(state, "move it up to the state") | _OTHER_HOMES
-        known = {*getattr(state["parameters"], "properties", ()), *used, *names.deciding_names(self.policy)}
+        known = {*getattr(state["parameters"], "properties", ()), *used, *names.own_names(self.policy)}
         other = "use it in a template, or for a model's setting move it to the agent's params"
         return [
             (("parameters", key), f"nothing uses the parameter {quote(key)}; {homes.get(key, other)}")
@@ -73,7 +74,9 @@ class Use:
 
     def template_mistakes(self, texts: Collection[str]) -> list[Mistake]:
         """The mistakes in an agent's own templates. An agent from Python, or a worker, was not checked before."""
-        known = [*(self.inputs or ()), *names.settings(self.policy, self.parameters), "feedback"]
+        known = [*(self.inputs or ()), *names.settings(self.policy, self.parameters), "feedback", *names.PROVIDED]
+        if self.policy.for_each is not None or self.policy.inputs is not None:
+            known += names.usable(self.policy, self.parameters)
         found = (message for text in texts for message in templates.mistakes(text, known, self.policy.depends_on))
         return [((), message) for message in found if self.inputs is not None or message.startswith("bad")]
 
@@ -200,7 +203,7 @@ def program_mistakes(definition: Mapping[str, Any], folder: Path) -> Iterator[Mi
     """Whether a command agent's or a server's program can be found on this machine."""
     program, cwd = definition["command"][0], folder / definition.get("cwd", "")
     search = variables.expand(definition["env"]["PATH"]) if "PATH" in definition.get("env", ()) else None
-    if "{{" in program or "{%" in program:
+    if templates.is_template(program) or ("/" in program and templates.is_template(definition.get("cwd", ""))):
         return
     if "\0" in program or not shutil.which(str(cwd / program) if "/" in program else program, path=search):
         fix = "check its path" if "/" in program else "install it, or give its path"

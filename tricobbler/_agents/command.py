@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
+from tricobbler._agents import shell
 from tricobbler._agents.base import BaseAgent, Kind, Setup, Task, Use, checked_definition, program_mistakes
 from tricobbler._base import limits
 from tricobbler._base.conversion import NotData, as_data
@@ -35,7 +36,7 @@ class CommandAgent(BaseAgent):
 
     def __init__(
         self,
-        command: Sequence[str | os.PathLike[str]],
+        command: Sequence[str | os.PathLike[str]] | None = None,
         *,
         env: Mapping[str, str] | None = None,
         cwd: str | os.PathLike[str] | None = None,
@@ -46,10 +47,14 @@ class CommandAgent(BaseAgent):
         description: str = "",
         max_concurrency: int | None = None,
         requests_per_minute: float | None = None,
+        shell: str | None = None,
+        stdin: str | None = None,
     ) -> None:
         keys: dict[str, Any] = {
             "type": "command",
             "command": command,
+            "shell": shell,
+            "stdin": stdin,
             "env": env,
             "cwd": cwd,
             "output": output,
@@ -75,20 +80,26 @@ class _CommandKind(Kind):
         return super().set_up(agent_id, folder, secrets)
 
     def prepare(self, use: Use) -> Task:
-        definition = self.definition
-        if mistakes := use.template_mistakes(definition["command"]):
+        definition, policy = self.definition, use.policy
+        texts = [text for _, text in names.agent_templates(definition)]
+        if mistakes := use.template_mistakes(texts):
             return Task(self._run, {}, mistakes=mistakes)
-        if use.policy.isolation != "dask":  # A Dask worker has its own programs.
-            mistakes = [((), message) for _, message in program_mistakes(definition, folder_of(use.manifest))]
+        if policy.isolation != "dask":  # A Dask worker has its own programs.
+            program = {**definition, "command": definition.get("command") or shell.command_for("")}
+            mistakes = [((), message) for _, message in program_mistakes(program, folder_of(use.manifest))]
         elif definition["mcp"]:
             message = "mcp: true serves on this machine's loopback, so not on Dask; use isolation: process"
             mistakes = [(("isolation",), message)]
-        used = templates.names_in(definition["command"])
+        for name in (policy.inputs or ()) if "shell" in definition else ():
+            if problem := shell.name_mistake(name):
+                mistakes.append((("inputs", name), problem))
+        used = templates.names_in(texts)
         if not definition["mcp"]:
             mistakes += use.unread_parameters(used)
         computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
+        computes |= {key: definition[key] for key in ("shell", "stdin") if key in definition}
         fingerprint = {"agent": digest(computes), "arguments": digest(use.arguments(used))}
-        sent = {*used, *names.unused_args(use.policy, used), *names.item_name(use.policy)}
+        sent = {*used, *names.unused_args(policy, used), *names.item_name(policy), *names.names_in_value(policy.inputs)}
         return Task(self._run, fingerprint, used, mistakes, definition["mcp"], warnings=use.respellings(sent))
 
     async def _run(self, attempt: "Attempt") -> Any:
@@ -99,11 +110,9 @@ class _CommandKind(Kind):
         from tricobbler._isolation.processes import start_process, wait_for_agent
 
         definition, services = self.definition, attempt.services
-        values = await attempt.template_values(templates.names_in(definition["command"]))
-        env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
-        cwd = attempt.scope.folder / definition.get("cwd", "")
-        argv, stdin = await services.threads.run(self._render, attempt, values, cwd, env.get("PATH"))
+        argv, cwd, env, stdin = await services.threads.run(self._render, attempt)
         stdout, stderr = bytearray(), OutputLog(attempt.write_log)
+        attempt.output = lambda: _ends(services.secrets, stdout, stderr.end)
         async with AsyncExitStack() as stack:
             stack.callback(stderr.flush)
             if definition["mcp"]:
@@ -131,18 +140,33 @@ class _CommandKind(Kind):
         except ValueError as error:
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
 
-    def _render(
-        self, attempt: "Attempt", values: Mapping[str, Any], cwd: Path, search_path: str | None
-    ) -> tuple[list[str], bytes]:
-        """The arguments and stdin. Scripts are looked at only now, since an earlier state may have written them."""
-        argv = [templates.template(text).render(values) for text in self.definition["command"]]
-        attempt.note_scripts(attempt.scope.scripts.run_by(argv, cwd, search_path))
-        sent = names.unused_args(attempt.policy, values) | attempt.inputs.load()
+    def _render(self, attempt: "Attempt") -> tuple[list[str], Path, dict[str, str], bytes]:
+        """The arguments, the folder, the variables and stdin."""
+        definition, namespace = self.definition, attempt.namespace
+        env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
+        cwd = attempt.scope.folder / namespace.text(definition.get("cwd", ""))
+        if "shell" in definition:
+            argv = shell.command_for(definition["shell"])
+            env |= shell.as_variables(attempt.variables)
+        else:
+            argv = [namespace.text(text) for text in definition["command"]]
+        # Scripts are looked at only now, since an earlier state may have written them.
+        attempt.note_scripts(attempt.scope.scripts.run_by(argv, cwd, env.get("PATH")))
+        if "stdin" in definition:
+            return argv, cwd, env, namespace.text(definition["stdin"]).encode(errors="replace")
+        used = templates.names_in(text for _, text in names.agent_templates(definition))
+        sent = names.unused_args(attempt.policy, used) | attempt.inputs.load()
         try:
-            return argv, json.dumps(as_data(sent, strict=True)).encode() + b"\n"
+            return argv, cwd, env, json.dumps(as_data(sent, strict=True)).encode() + b"\n"
         except NotData as error:
             message = f"the inputs cannot be sent as JSON: {error}"
             raise failure("exception", "TypeError", message, "prompt_issue") from None
+
+
+def _ends(secrets: Secrets, *streams: bytes | bytearray) -> str:
+    """The end of each stream. Secrets are masked before the cut, which could split one."""
+    texts = (secrets.mask(data[-limits.FEEDBACK_BYTES * 2 :].decode(errors="replace")) for data in streams)
+    return "\n".join(filter(None, (text[-limits.FEEDBACK_BYTES :].rstrip() for text in texts)))
 
 
 def _collect(stdout: bytearray, _child: object, data: bytes) -> None:
@@ -154,10 +178,15 @@ def _collect(stdout: bytearray, _child: object, data: bytes) -> None:
 
 def _facts(attempt: "Attempt") -> dict[str, str]:
     share = max(_FEEDBACK_CHARACTERS // max(len(attempt.feedback), 1), 10)
-    feedback = [attrs.asdict(attrs.evolve(each, message=shorten(each.message, share))) for each in attempt.feedback]
+    # At 12 bytes for a character, there is room for a quarter as much output.
+    feedback = names.feedback_values(
+        attrs.evolve(each, message=shorten(each.message, share), output=each.output[-(share // 4) :])
+        for each in attempt.feedback
+    )
     return {
         "TRICOBBLER_EXECUTION_ID": attempt.record.execution_id,
         "TRICOBBLER_ATTEMPT": str(attempt.record.attempt),
         "TRICOBBLER_IDEMPOTENCY_KEY": attempt.brief.idempotency_key,
+        "TRICOBBLER_RUN_FOLDER": str(attempt.scope.files.run_folder()),
         "TRICOBBLER_FEEDBACK": json.dumps(feedback),
     }

@@ -79,10 +79,10 @@ class _McpKind(Kind):
         used = templates.names_in(self._texts)
         arguments = thaw(names.unused_args(attempt.policy, used))
         arguments |= await attempt.inputs.fetch(attempt.services.threads, properties)
-        values = await attempt.template_values(used)
+        namespace, in_thread = attempt.namespace, attempt.services.threads.run
         for name, value in self.definition.get("arguments", EMPTY).items():
             is_text = isinstance(value, str) and takes.get(name, EMPTY).get("type") == "string"
-            arguments[name] = templates.template(value).render(values) if is_text else _render(value, values)
+            arguments[name] = await in_thread(namespace.text if is_text else namespace.value, value)
         args = attempt.policy.parameters.get("args", EMPTY)
         unfilled = [name for name in takes if name not in arguments]
         if takes and not schema.get("additionalProperties"):
@@ -100,14 +100,6 @@ class _McpKind(Kind):
             if name not in takes:
                 message = f"the tool {quote(self.definition['tool'])} takes no {quote(name)}; {suggest(name, takes)}"
                 raise failure("exception", "MCPError", message, "fatal", retryable=False)
-
-
-def _render(value: Any, values: Mapping[str, Any]) -> Any:
-    if isinstance(value, dict):
-        return {key: _render(item, values) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_render(item, values) for item in value]
-    return templates.typed_template(value).render(values) if isinstance(value, str) else value
 
 
 def _without_contents(error: AttemptFailed, inputs: Mapping[str, Any]) -> AttemptFailed:

@@ -13,6 +13,8 @@ FactKind = Literal[
     "fallback",
     "script",
     "file",
+    "listing",
+    "index",
     "parameter",
     "access",
     "dependency",
@@ -28,6 +30,8 @@ FactKind = Literal[
 - `fallback`: no name, and a digest of the agents that stand in for its own. Only work that they took has this.
 - `script`: a path from the manifest's folder, and a digest of the script that a command or a server ran.
 - `file`: a path from the manifest's folder, and a digest of the file that was read.
+- `listing`: a pattern from there, and a digest of the paths that it matched.
+- `index`: no name, and the place in its list that an item was told it has.
 - `parameter`: a key, and a digest of the value that was read under it while the attempt ran.
 - `access`: a state, or "" for any, and the right that was used on it: `logs` or `contents`.
 - `dependency`: a state in `depends_on`, and its result's execution id, or None if it had no result.

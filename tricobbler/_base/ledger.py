@@ -118,6 +118,8 @@ class Ledger:
     feedback: tuple[Feedback, ...] = ()
     """The failures that a repair has sent it, until it succeeds."""
     parts: Parts | None = None
+    deciding: Basis = NO_BASIS
+    """The files that its `when`, `for_each` or question read."""
 
     @property
     def result_id(self) -> str | None:
@@ -132,6 +134,8 @@ class Ledger:
 
     def settle(self, outcome: StateOutcome, basis: Basis) -> None:
         """Take an outcome. It rests on `basis`, and on whatever the items of its list rest on."""
+        if self.deciding:
+            basis |= self.deciding
         if self.parts is not None:
             basis = basis.union(*{item.basis for item in self.parts.listed()})
         self.outcome = outcome
@@ -142,7 +146,7 @@ class Ledger:
     def withdraw(self) -> None:
         """Give the outcome up. Finished items and workers stay, since each has a basis of its own."""
         self.outcome = None
-        self.basis = NO_BASIS
+        self.basis = self.deciding = NO_BASIS
         if self.parts is not None:
             self.parts.unlisted = None
             for supervisor in list(self.parts.admitted):
@@ -157,12 +161,26 @@ class Sources(msgspec.Struct, frozen=True, gc=False):
 
     needs: Collection[str] = ()
     handles: Collection[str] = ()
+    choices: Collection[Collection[str]] = ()
+    """If it has an `any`: the states that each of its inputs may come from."""
+
+    def rested_on(self, ledgers: Ledgers) -> Collection[str]:
+        """The needs that count. Of an `any`, those after the one that is taken do not."""
+        if not self.choices:
+            return self.needs
+        counted = set()
+        for choice in self.choices:
+            for name in choice:
+                counted.add(name)
+                if ledgers[name].result_id is not None:
+                    break
+        return counted
 
 
 def turn_basis(ledgers: Ledgers, sources: Sources, fingerprint: Fingerprint) -> Basis:
     """What a state's own work rests on from its start: its definition, and its sources as they are now."""
     facts = [Fact("definition", "state", fingerprint)]
-    for name in sources.needs:
+    for name in sources.rested_on(ledgers):
         facts.append(Fact("dependency", name, ledgers[name].result_id))
     for name in sources.handles:
         facts.append(failure_fact(ledgers[name]))

@@ -15,8 +15,11 @@ RENDERED_CHARACTERS = 16 * MIB
 COMMAND_OUTPUT_BYTES = 64 * MIB
 LOGGED_OUTPUT_BYTES = 64 * MIB
 TOOL_RESULT_CHARACTERS = 16 * MIB
+FILE_BYTES = 256 * MIB
 MEDIA_BYTES = 32 * MIB
 PAGE_CHARACTERS = 20_000
 RESULT_TEXT_CHARACTERS = MIB
 """How much of a result is also kept as text, for readers that never unpickle."""
 ERROR_CHARACTERS = 20_000
+FEEDBACK_BYTES = 4000
+"""Of the end of a failed command's stdout, and as much of its stderr."""

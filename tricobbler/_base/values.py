@@ -24,10 +24,14 @@ class ErrorInfo:
 
 @attrs.frozen
 class Feedback:
-    """A failure that a repair target or a handler is asked to deal with."""
+    """A failure that a repair target or a handler is asked to deal with.
+
+    `output` is the end of what a failed command wrote. It is contents, so it is empty under `none` and `logs`.
+    """
 
     state: str
     message: str
+    output: str = attrs.field(default="", eq=False, repr=False)
 
 
 @attrs.frozen

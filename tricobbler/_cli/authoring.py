@@ -6,13 +6,16 @@ from typing import Any
 
 import click
 
-from tricobbler._base.errors import UsageError
+from tricobbler._base.conversion import shown_text
+from tricobbler._base.errors import ManifestError, UsageError
 from tricobbler._base.text import count, listing, span
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
-from tricobbler._manifest import access
+from tricobbler._cli.parameters import given_parameters
+from tricobbler._manifest import access, run_inputs, traps
 from tricobbler._manifest.graph import Graph
-from tricobbler._manifest.manifest import Manifest, graph_of
+from tricobbler._manifest.manifest import Manifest, graph_of, problems_of
+from tricobbler._manifest.names import checks_of
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.structure import schema_text
 from tricobbler._scheduler.scheduler import Scheduler, warnings_of
@@ -42,13 +45,31 @@ def init(out: Output, folder: str) -> None:
 @command("validate review.yaml\nvalidate review.yaml --static")
 @common.manifest_argument
 @common.parameter_option
+@common.parameters_file_option
 @common.env_file_option
+@common.strict_option
 @click.option("--static", is_flag=True, help="Check only the file: import no agent and read no environment variable.")
-def validate(out: Output, manifest: str, parameters: tuple[str, ...], env_file: str | None, static: bool) -> None:
+def validate(
+    out: Output,
+    manifest: str,
+    parameters: tuple[str, ...],
+    parameters_file: str | None,
+    env_file: str | None,
+    static: bool,
+    strict: bool,
+) -> None:
     """List every mistake in a workflow. No agent runs."""
     workflow = Manifest.read(manifest)
-    values = common.read_parameters(out, parameters, workflow.master.parameters)
-    warnings = [] if static else warnings_of(Scheduler(workflow, parameters=values, env_file=env_file))
+    values = given_parameters(out, workflow.master, parameters, parameters_file, {})
+    if static:
+        found = problems_of(workflow)
+        for where, message in traps.warnings(workflow, run_inputs.defaults(workflow.master, Path()) | values):
+            found.note(where, message)
+        warnings = found.lines()
+    else:
+        warnings = warnings_of(Scheduler(workflow, parameters=values, env_file=env_file), may_lack_inputs=True)
+    if strict and warnings:
+        raise ManifestError(warnings)
     for warning in warnings:
         out.note(("warning: ", "yellow"), warning)
     size = f"{count(len(workflow.states), 'state')} in {count(len(graph_of(workflow).groups), 'group')}"
@@ -79,10 +100,15 @@ def plan(out: Output, manifest: str, mermaid: bool) -> None:
         }
         for names in graph.groups
     ]
-    out.json({"workflow": workflow.master.name, "groups": groups} | ({"mermaid": _mermaid(graph)} if mermaid else {}))
+    out.json(
+        {"workflow": workflow.master.name, "groups": groups, "inputs": workflow.master.inputs}
+        | ({"mermaid": _mermaid(graph)} if mermaid else {})
+    )
     if mermaid:
         return out.print(_mermaid(graph))
     out.print((workflow.master.name, "bold"), f" {workflow.master.version}: {count(len(workflow.states), 'state')}")
+    for name, schema in workflow.master.inputs.items():
+        out.print("  input ", (name, "cyan"), (f"  {run_inputs.summary(schema)}", "dim"))
     for number, names in enumerate(graph.groups):
         first = graph.states[names[0]]
         out.print("\n", (f"Group {number + 1}", "bold"), f"  stage {first.stage}, priority {first.priority}")
@@ -91,13 +117,15 @@ def plan(out: Output, manifest: str, mermaid: bool) -> None:
             out.print("  ", (name, "cyan"), (f"  {', '.join(_traits(workflow, policy))}", "dim"))
             for label, text in _facts(graph, policy):
                 out.print((f"    {label:<11}", "dim"), text)
+    if workflow.output is not None:
+        out.print("\n", ("Output", "bold"), f"  {shown_text(workflow.output)}")
     return None
 
 
 def _contents(policy: StatePolicy) -> list[str] | str:
     if policy.accessibility == "all":
         return "all"
-    return list(dict.fromkeys(source.state for source in access.granted(policy).values()))
+    return list(dict.fromkeys(name for source in access.granted(policy).values() for name in source.states))
 
 
 def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
@@ -107,7 +135,7 @@ def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
     }
     return {
         "name": policy.name,
-        "agent_id": None if policy.wait is not None else policy.agent_id,
+        "agent_id": policy.agent_id if policy.wait is None and policy.value is None else None,
         "depends_on": graph.needs[policy.name],
         "accessibility": policy.accessibility,
         "may_read": {"logs": access.has_right(policy, "logs"), "contents": _contents(policy)},
@@ -118,8 +146,10 @@ def _entry(graph: Graph, policy: StatePolicy) -> dict[str, Any]:
 
 
 def _traits(workflow: Manifest, policy: StatePolicy) -> list[str]:
-    kind = workflow.agents.get(policy.agent_id, {}).get("type", "Python")
-    traits = ["a person answers" if policy.wait is not None else f"{kind} agent {policy.agent_id}"]
+    kind = (policy.agent or workflow.agents.get(policy.agent_id, {})).get("type", "Python")
+    traits = [f"{kind} agent" if policy.agent else f"{kind} agent {policy.agent_id}"]
+    if policy.wait is not None or policy.value is not None:
+        traits = ["a value" if policy.wait is None else "a person answers"]
     traits += [key for key in ("critical", "final") if getattr(policy, key)]
     if policy.isolation != "local":
         traits.append(policy.isolation)
@@ -127,6 +157,8 @@ def _traits(workflow: Manifest, policy: StatePolicy) -> list[str]:
         traits.append(f"timeout {span(policy.timeout)}")
     if policy.max_retry:
         traits.append(f"max_retry {policy.max_retry}")
+    if policy.max_failures is not None:
+        traits.append(f"max_failures {policy.max_failures}")
     return traits
 
 
@@ -142,12 +174,16 @@ def _may_read(graph: Graph, policy: StatePolicy) -> str:
 
 
 def _facts(graph: Graph, policy: StatePolicy) -> list[tuple[str, str]]:
-    needs = [f"{each.state} (optional)" if each.optional else each.state for each in policy.depends_on.values()]
+    needs = [" or ".join(each.states) + (" (optional)" if each.optional else "") for each in policy.depends_on.values()]
     route = "repair from" if policy.name in graph.repairs else "hand over to"
     facts = {
         "needs": ", ".join(dict.fromkeys(needs)),
         "when": policy.when,
         "for each": policy.for_each and str(policy.for_each),
+        "inputs": ", ".join(policy.inputs or ()),
+        "files": ", ".join([*(policy.files or ()), *(policy.attach or ())]),
+        "continues": policy.continue_from,
+        "check": "; ".join(text for text, _ in checks_of(policy)),
         "workers": policy.workers and ", ".join(policy.workers["agents"]),
         "tools": ", ".join(policy.resources.get("tools", ())),
         "on failure": policy.on_failure and f"{route} {policy.on_failure}",
@@ -168,7 +204,11 @@ def _mermaid(graph: Graph) -> str:
         lines += [*(f"    {ids[name]}[{label(name)}]" for name in names), "  end"]
     lines += [f"  g{number} ==> g{number + 1}" for number in range(len(graph.groups) - 1)]
     for name, policy in graph.states.items():
-        arrows = {each.state: "-.->" if each.optional else "-->" for each in policy.depends_on.values()}
+        arrows = {
+            source: "-.->" if each.optional or each.any else "-->"
+            for each in policy.depends_on.values()
+            for source in each.states
+        }
         lines += [f"  {ids[source]} {arrow} {ids[name]}" for source, arrow in arrows.items()]
         if policy.on_failure is not None:
             lines.append(f"  {ids[name]} -. on failure .-> {ids[policy.on_failure]}")

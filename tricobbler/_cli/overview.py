@@ -108,7 +108,7 @@ class Overview:
             "states": states,
             "incomplete": self.context.list_incomplete(),
             "next": self.next_commands(),
-        }
+        } | self.context.folder.output_copy()
 
     def print_headline(self, print: Printer) -> None:
         """The run's status, why, and its totals."""

@@ -1,6 +1,5 @@
 """The commands that move a run on: run, resume and signal."""
 
-import json
 import logging
 import os
 import signal as os_signals
@@ -15,15 +14,15 @@ import click
 from tricobbler._base.errors import UsageError
 from tricobbler._base.records import StateRecord
 from tricobbler._base.text import count, listing
-from tricobbler._cli import common
+from tricobbler._cli import asking, common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
+from tricobbler._cli.parameters import given_parameters
 from tricobbler._cli.showing import format_result
 from tricobbler._manifest.manifest import Manifest, graph_of, moved_to
-from tricobbler._manifest.user_schema import mismatch
 from tricobbler._observe import add_tracing, show_progress
-from tricobbler._scheduler.result import RunResult, run_of
-from tricobbler._scheduler.scheduler import Scheduler, dry_run
+from tricobbler._scheduler.result import RunResult, has_declared_output, run_of
+from tricobbler._scheduler.scheduler import Scheduler, dry_run, refuse_warnings
 from tricobbler._store import layout, signals
 from tricobbler._store.context import OpenRun
 
@@ -40,7 +39,10 @@ def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("-q", "--quiet", is_flag=True, help="Show no progress, and no summary if the run succeeds."),
         click.option("--max-concurrency", type=click.IntRange(1), metavar="N", help="The most attempts at once."),
         click.option("--until", metavar="NAME", help="Stop after this stage, or after this state's group."),
+        click.option("--only", metavar="STATE", help="Run only this state and what it needs."),
+        common.strict_option,
         common.env_file_option,
+        common.parameters_file_option,
         common.parameter_option,
         common.store_option,
     ):
@@ -58,22 +60,28 @@ def run(
     run_id: str | None,
     store: str,
     parameters: tuple[str, ...],
+    parameters_file: str | None,
     until: str | None,
+    only: str | None,
+    strict: bool,
     max_concurrency: int | None,
     env_file: str | None,
     **showing: bool,
 ) -> int:
     """Run a workflow. MANIFEST defaults to workflow.yaml.
 
-    The last state's result goes to stdout; progress and the summary go to stderr.
+    Its output, or else the last state's result, goes to stdout; progress and the summary go to stderr.
     """
     workflow = Manifest.read(manifest)
-    values = common.read_parameters(out, parameters, workflow.master.parameters)
+    values = given_parameters(out, workflow.master, parameters, parameters_file, {})
     _warn_if_until_overshoots(out, workflow, until)
     scheduler = Scheduler(
         workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency, env_file=env_file
     )
-    return _carry_out(out, scheduler, lambda: scheduler.start(until), lambda: scheduler.resume(until=until), **showing)
+    if strict:
+        refuse_warnings(scheduler)
+    begin, go_on = partial(scheduler.start, until, only=only), partial(scheduler.resume, until=until, only=only)
+    return _carry_out(out, scheduler, begin, go_on, only, **showing)
 
 
 @command("resume\nresume --dry-run\nresume nightly --redo summary")
@@ -92,7 +100,10 @@ def resume(
     manifest: str | None,
     store: str,
     parameters: tuple[str, ...],
+    parameters_file: str | None,
     until: str | None,
+    only: str | None,
+    strict: bool,
     max_concurrency: int | None,
     env_file: str | None,
     **showing: bool,
@@ -100,13 +111,15 @@ def resume(
     """Run what is unfinished or has changed. The manifest is read again."""
     context = common.open_run(store, run)
     workflow = Manifest.read(manifest) if manifest else _manifest_of(out, context)
-    values = common.read_parameters(out, parameters, {**context.history.parameters, **workflow.master.parameters})
+    values = given_parameters(out, workflow.master, parameters, parameters_file, context.history.parameters)
     _warn_if_until_overshoots(out, workflow, until)
     place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
     scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, env_file=env_file, **place)
+    if strict:
+        refuse_warnings(scheduler, context.folder)
     if not is_dry:
-        go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until)
-        return _carry_out(out, scheduler, partial(go_on, redo), go_on, **showing)
+        go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until, only=only)
+        return _carry_out(out, scheduler, partial(go_on, redo), go_on, only, **showing)
     reasons, items = dry_run(scheduler, redo, keep_finished)
     would_run = []
     for name, why in reasons.items():
@@ -188,6 +201,7 @@ def _carry_out(
     scheduler: Scheduler,
     begin: Callable[[], RunResult],
     go_on: Callable[[], RunResult],
+    only: str | None,
     quiet: bool,
     no_input: bool,
     tracing: bool,
@@ -204,11 +218,11 @@ def _carry_out(
         with _stopping_on_signals(scheduler) as interruptions:
             result = begin()
         overview = Overview(run_of(result))
-        if interruptions or result.status != "waiting" or not may_ask or not _ask(out, overview):
+        if interruptions or result.status != "waiting" or not may_ask or not asking.ask(out, overview):
             break
         begin = go_on
-    if result.status in ("succeeded", "partial") and not out.as_json:
-        _print_last_result(out, result, overview)
+    if not out.as_json:
+        _print_output(out, result, overview, only)
     if not quiet or result.status != "succeeded":
         out.note()
         overview.print_headline(out.note)
@@ -218,15 +232,36 @@ def _carry_out(
     return common.INTERRUPTED if interruptions and result.status == "stopped" else _EXIT_CODES[result.status]
 
 
+def _print_output(out: Output, result: RunResult, overview: Overview, only: str | None) -> None:
+    if only is not None:
+        _print_result(out, result, overview, overview.history.states[only])
+    elif result.status not in ("succeeded", "partial"):
+        return
+    elif has_declared_output(result):
+        _print_value(out, result.output)
+    else:
+        _print_last_result(out, result, overview)
+
+
 def _print_last_result(out: Output, result: RunResult, overview: Overview) -> None:
     # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
     states = (overview.history.states[name] for name in reversed(overview.history.outline))
     last = next((state for state in states if not _was_not_needed(state)), None)
-    if last is None or last.result is None or last.result.role == "answer":
+    if last is not None:
+        _print_result(out, result, overview, last)
+
+
+def _print_result(out: Output, result: RunResult, overview: Overview, last: StateRecord) -> None:
+    if last.result is None or last.result.role == "answer":
         return
     if last.result.size > _LONGEST_RESULT and out.is_terminal:
         out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, last.name))
-    elif (value := result.results[last.name]) is not None:
+    else:
+        _print_value(out, result.results[last.name])
+
+
+def _print_value(out: Output, value: Any) -> None:
+    if value is not None:
         if out.stderr.is_terminal:
             out.note()
         out.print_result(format_result(value))
@@ -234,45 +269,6 @@ def _print_last_result(out: Output, result: RunResult, overview: Overview) -> No
 
 def _was_not_needed(state: StateRecord) -> bool:
     return state.outcome is not None and state.outcome.status == "skipped" and not state.outcome.is_failure
-
-
-def _ask(out: Output, overview: Overview) -> bool:
-    """Ask each open question. Says whether any was answered."""
-    has_answered = False
-    for name in overview.unanswered():
-        out.note("\n", (name, "bold"), " asks:\n", (overview.question(name) or "").rstrip())
-        if schema := signals.schema_of(overview.context.folder, name):
-            out.note((f"The answer must fit {json.dumps(schema, ensure_ascii=False)}", "dim"))
-        while True:
-            click.echo("Answer (leave empty to answer later): ", nl=False, err=True)
-            try:
-                if not (text := sys.stdin.readline().strip()):
-                    break
-            except KeyboardInterrupt:  # The run is waiting already, so this only means "later".
-                out.note()
-                return False
-            try:
-                _answer(overview.context, name, text)
-            except UsageError as error:
-                out.note(("error: ", "red"), str(error))
-            else:
-                has_answered = True
-                break
-    return has_answered
-
-
-def _answer(context: OpenRun, state: str, text: str) -> Any:
-    context.folder.refresh()
-    schema = signals.schema_of(context.folder, state)
-    # The schema settles what `yes` or `42` means.
-    readings = [
-        common.read_value(text, "the answer", prefers_text=not schema),
-        *([common.FLAGS[text.lower()]] if text.lower() in common.FLAGS else []),
-        text,
-    ]
-    value = next((each for each in readings if mismatch(schema, each) is None), readings[0])
-    context.signal(state, value)
-    return value
 
 
 @command("""signal approve yes\nsignal nightly approve '{ok: true, note: "ship it"}'""")
@@ -283,7 +279,8 @@ def signal(out: Output, words: tuple[str, ...], store: str) -> None:
     if len(words) not in (2, 3):
         raise UsageError("signal takes [RUN] STATE VALUE; put a value that has spaces in quotes")
     context = common.open_run(store, words[0] if len(words) == 3 else None)
-    value = _answer(context, words[-2], words[-1])
+    value = asking.answer_value(words[-1], signals.schema_of(context.folder, words[-2]))
+    context.signal(words[-2], value)
     following = [] if context.status == "running" else [common.command_line("resume", context)]
     out.print(
         "The answer is stored. ", *(("Next: ", (following[0], "bold")) if following else ("The run will take it up.",))

@@ -189,12 +189,15 @@ class OutputLog:
         self._partial = b""
         self._size = 0
         self.last_line = ""
+        self.end = b""
+        """The last bytes."""
 
     def __call__(self, _child: Child, data: bytes) -> None:
         self.write(data)
 
     def write(self, data: bytes) -> None:
         """Log the whole lines that `data` completes."""
+        self.end = (self.end + data)[-limits.FEEDBACK_BYTES * 2 :]
         if self._size > limits.LOGGED_OUTPUT_BYTES:
             return
         self._size += len(data)

@@ -37,6 +37,9 @@ Request = Literal[
     "inputs",
     "parameter",
     "is_cancelled",
+    "index",
+    "run_folder",
+    "track",
     "list_tools",
     "call_tool",
     "spawn",
@@ -118,6 +121,16 @@ class _Pipe:
 
     def parameter(self, key: str) -> dict[str, Any]:
         return dict(self.ask("parameter", key))
+
+    def index(self) -> int | None:
+        index: int | None = self.ask("index")
+        return index
+
+    def run_folder(self) -> str:
+        return str(self.ask("run_folder"))
+
+    def track(self, path: str) -> None:
+        self.ask("track", path)
 
     def is_cancelled(self) -> bool:
         return bool(self.ask("is_cancelled"))

@@ -108,7 +108,7 @@ class _Session:
             case "context":
                 method, positional, keywords = arguments
                 return await in_thread(partial(getattr(link.context(), method), *positional, **keywords))
-            case "logs" | "agent" | "inputs" | "parameter" | "is_cancelled":
+            case "logs" | "agent" | "inputs" | "parameter" | "is_cancelled" | "index" | "run_folder" | "track":
                 return await in_thread(getattr(link, request), *arguments)
             case "list_tools" | "call_tool" | "spawn":
                 return await getattr(link, request)(*arguments)

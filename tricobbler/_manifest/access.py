@@ -29,4 +29,4 @@ def granted(policy: StatePolicy) -> Mapping[str, Dependency]:
 
 def may_open(policy: StatePolicy, state: str) -> bool:
     """Whether the contents of `state`, which precedes this one, may be read."""
-    return policy.accessibility == "all" or any(source.state == state for source in granted(policy).values())
+    return policy.accessibility == "all" or any(state in source.states for source in granted(policy).values())

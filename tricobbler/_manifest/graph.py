@@ -18,9 +18,13 @@ class Graph:
         self.group_of = {state.name: number[rank[state.stage], -state.priority] for state in states}
         self.needs: dict[str, tuple[str, ...]] = {}
         self.dependents: dict[str, list[str]] = {name: [] for name in self.states}
+        self.choices: dict[str, tuple[tuple[str, ...], ...]] = {}
+        """For each state that has an `any`, the states that each of its inputs may come from."""
         for state in states:
+            if state.depends_on and any(source.any for source in state.depends_on.values()):
+                self.choices[state.name] = tuple(source.states for source in state.depends_on.values())
             group = self.group_of[state.name]
-            named = dict.fromkeys(source.state for source in state.depends_on.values()) if state.depends_on else ()
+            named = dict.fromkeys(name for source in state.depends_on.values() for name in source.states)
             needs = self.needs[state.name] = tuple(
                 name for name in named if self.group_of.get(name, group + 1) <= group
             )
@@ -80,7 +84,19 @@ class Graph:
 
     def sources(self, name: str) -> Sources:
         """The states whose outcomes `name` is given."""
-        return Sources(self.needs[name], self.handles.get(name, ()))
+        return Sources(self.needs[name], self.handles.get(name, ()), self.choices.get(name, ()))
+
+    def needed_by(self, name: str) -> set[str]:
+        """A state, all that it needs, and the states that repair or handle any of those."""
+        wanted = {name, *self.handles.get(name, ())}
+        stack = list(wanted)
+        while stack:
+            current = stack.pop()
+            route = self.states[current].on_failure
+            new = {*self.needs[current], *([route] if route else ())} - wanted
+            wanted |= new
+            stack += new
+        return wanted
 
     def last_group(self, until: str) -> int | None:
         """The group at whose end a stage or a state is done. None if `until` names neither."""

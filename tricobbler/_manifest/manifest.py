@@ -14,11 +14,12 @@ from tricobbler._base.plain import EMPTY, thaw
 from tricobbler._base.text import nearest, printable
 from tricobbler._manifest import rules, variables, yaml_reader, yaml_writer
 from tricobbler._manifest.graph import Graph
+from tricobbler._manifest.included import with_files
 from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written, with_values
 from tricobbler._manifest.problems import Problems, Source, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
 
-_KEYS = ("master", "execution", "agents", "mcp_servers", "states")
+_KEYS = ("master", "execution", "agents", "mcp_servers", "states", "output")
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -34,11 +35,13 @@ class Manifest:
     execution: ExecutionPolicy = attrs.field(default=None, converter=as_written)
     agents: Mapping[str, Mapping[str, Any]] = EMPTY
     mcp_servers: Mapping[str, Mapping[str, Any]] = EMPTY
+    output: Any = None
     # An init field, so that attrs.evolve() keeps relative paths working.
     _folder: Path = attrs.field(factory=Path.cwd, eq=False, alias="_folder")
     _source: Source | None = attrs.field(init=False, eq=False)
     _graph: Graph = attrs.field(init=False, eq=False)
     _respelled: Mapping[Where, tuple[str, str]] = attrs.field(init=False, eq=False)
+    _included: Mapping[Where, Source] = attrs.field(init=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         self._load({key: getattr(self, key) for key in _KEYS}, Problems(), None, self._folder)
@@ -72,14 +75,17 @@ class Manifest:
         written = data.get("master", EMPTY)
         master = MasterPolicy._of({"name": ""} | written if isinstance(written, dict) else written)
         states = _states(data.get("states", ()), master)
+        states = {index: with_files(state, ("states", index), folder, problems) for index, state in states.items()}
         execution = ExecutionPolicy._of(data.get("execution", EMPTY))
         agents, servers = data.get("agents", EMPTY), data.get("mcp_servers", EMPTY)
-        graph = rules.check(master, states, agents, servers, problems)
+        graph = rules.check(master, states, agents, servers, data.get("output"), problems)
         for where, message in variables.malformed(execution.dask):
             problems.add(("execution", "dask", *where), message)
         problems.raise_any()
-        values = (master, execution, agents, servers, tuple(states.values()), folder, source, graph, problems.respelled)
-        for name, value in zip((*_KEYS, "_folder", "_source", "_graph", "_respelled"), values):
+        values = dict(zip(_KEYS, (master, execution, agents, servers, tuple(states.values()), data.get("output"))))
+        values |= {"_folder": folder, "_source": source, "_graph": graph}
+        values |= {"_respelled": problems.respelled, "_included": problems.included}
+        for name, value in values.items():
             object.__setattr__(self, name, value)
         return self
 
@@ -90,7 +96,8 @@ class Manifest:
             for state in states:
                 del state["stage"]
         values = (self.master.to_dict(), self.execution.to_dict(), thaw(self.agents), thaw(self.mcp_servers), states)
-        return {key: value for key, value in zip(_KEYS, values) if value}
+        data = {key: value for key, value in zip(_KEYS, values) if value}
+        return data if self.output is None else data | {"output": thaw(self.output)}
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the manifest as UTF-8 YAML. Reading it back gives an equal manifest."""
@@ -118,6 +125,24 @@ def source_of(manifest: Manifest) -> Source | None:
     return manifest._source
 
 
+def problems_of(manifest: Manifest) -> Problems:
+    """An empty collection of problems, which places each in the manifest's files."""
+    problems = Problems(manifest._source)
+    problems.included.update(manifest._included)
+    return problems
+
+
+def agents_of(manifest: Manifest) -> dict[str, tuple[Where, Mapping[str, Any]]]:
+    """Each agent's place and definition, by id. One that is defined in a state goes by that state's name."""
+    agents: dict[str, tuple[Where, Mapping[str, Any]]] = {
+        name: (("agents", name), definition) for name, definition in manifest.agents.items()
+    }
+    for index, state in enumerate(manifest.states):
+        if state.agent is not None:
+            agents[state.name] = ("states", index, "agent"), state.agent
+    return agents
+
+
 def respelled_in(manifest: Manifest) -> Mapping[Where, tuple[str, str]]:
     """The free-form numbers that the file spells in another way than Python does, as typed and as spelt."""
     return manifest._respelled
@@ -134,7 +159,7 @@ def reread(manifest: Manifest) -> Manifest:
     if source is None:
         return manifest
     with suppress(OSError, yaml_reader.YamlError):
-        if yaml_reader.decode(_read_bytes(source.path, source.label)) == source.text:
+        if yaml_reader.decode(_read_bytes(source.path, source.label)) == source.text and not manifest._included:
             return manifest
     return Manifest.read(source.label if Path(source.label).absolute() == source.path else source.path)
 

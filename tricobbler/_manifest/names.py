@@ -5,12 +5,15 @@ from typing import Any
 
 import attrs
 
-from tricobbler._base.plain import EMPTY, digest, thaw
+from tricobbler._base.plain import EMPTY, digest
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import templates
 from tricobbler._manifest.access import granted
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Where
+
+PROVIDED = ("run", "read", "glob", "rows", "zip", "enumerate")
+"""The names that every template has, unless the user has given them another meaning."""
 
 
 def settings(state: StatePolicy, run_parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,17 +29,79 @@ def settings_named(
     return {name: known[name] for name in wanted if name in known and name not in inputs}
 
 
-def plain_values(
-    state: StatePolicy, run_parameters: Mapping[str, Any], feedback: Iterable[Feedback], wanted: Iterable[str]
-) -> dict[str, Any]:
-    """Copies of what these names mean in a template, where they mean a setting or the feedback."""
-    known = {"feedback": [attrs.asdict(each) for each in feedback]} | settings(state, run_parameters)
-    return {name: thaw(known[name]) for name in wanted if name in known}
+class _FeedbackValue(dict[str, str]):
+    """`output` can always be asked for, but is only listed where there is some."""
+
+    def __missing__(self, key: str) -> str:
+        if key != "output":
+            raise KeyError(key)
+        return ""
 
 
-def usable(state: StatePolicy, run_parameters: Mapping[str, Any]) -> list[str]:
-    """Every name that the templates of the state's agent may use. `item`, where there is one, is the last."""
-    return [*granted(state), *settings(state, run_parameters), "feedback", *item_name(state)]
+def feedback_values(feedback: Iterable[Feedback]) -> list[dict[str, str]]:
+    """Feedback as plain data."""
+    return [
+        _FeedbackValue(attrs.asdict(each, filter=lambda field, value: bool(field.eq or value))) for each in feedback
+    ]
+
+
+def usable(state: StatePolicy, run_parameters: Mapping[str, Any], key: str = "") -> list[str]:
+    """Every name that the templates under one of the state's keys may use, or those of its agent."""
+    known = [*granted(state), *settings(state, run_parameters), "feedback", *PROVIDED]
+    if key in ("when", "for_each"):  # The list is not split yet.
+        return known
+    if state.for_each is not None:
+        known += ["item", "index"]
+    if key != "inputs":
+        known += state.inputs or ()
+    return [*known, "result"] if key == "check" else known
+
+
+def checks_of(state: StatePolicy) -> list[tuple[str, str]]:
+    """Each expression under `check`, with its message or none."""
+    return [
+        (each, "") if isinstance(each, str) else (each["that"], each.get("message", "")) for each in state.check or ()
+    ]
+
+
+def state_templates(state: StatePolicy) -> Iterator[tuple[Where, str, bool]]:
+    """Each template in a state's entry: where it is, its text, and whether it is an expression."""
+    for key in ("system_prompt", "user_prompt"):
+        if isinstance(text := state.parameters.get(key), str):
+            yield ("parameters", key), text, False
+    if state.wait and "prompt" in state.wait:
+        yield ("wait", "prompt"), state.wait["prompt"], False
+    for key, text in (("when", state.when), ("for_each", state.for_each)):
+        if isinstance(text, str):
+            yield (key,), text, True
+    if state.check:
+        yield from ((("check", place), text, True) for place, (text, _) in enumerate(checks_of(state)))
+    for key, value in (
+        ("attach", state.attach),
+        ("files", state.files),
+        ("inputs", state.inputs),
+        ("value", state.value),
+    ):
+        if value:
+            yield from ((where, text, False) for where, text in texts_in(value, (key,)))
+
+
+def names_in_value(value: Any) -> frozenset[str]:
+    """Every name in a value template."""
+    return templates.names_in(text for _, text in texts_in(value, ()))
+
+
+def framing_names(state: StatePolicy) -> frozenset[str]:
+    """The names in what a state does round each attempt of its agent: its `inputs`, `files` and `check`."""
+    if not (state.inputs or state.files or state.check):
+        return frozenset()
+    in_checks = (templates.expression(text).names - {"result"} for text, _ in checks_of(state))
+    return names_in_value([state.inputs, state.files]).union(*in_checks)
+
+
+def own_names(state: StatePolicy) -> frozenset[str]:
+    """The names that the state uses itself. They are its agent's arguments only if that takes them too."""
+    return deciding_names(state) | framing_names(state)
 
 
 def item_name(state: StatePolicy) -> list[str]:
@@ -58,7 +123,7 @@ def list_sources(state: StatePolicy) -> frozenset[str]:
 def unused_args(state: StatePolicy, used: Container[str]) -> dict[str, Any]:
     """The `args` that no template or expression takes. They are sent like inputs, so that none is ignored."""
     args = state.parameters.get("args", EMPTY)
-    return {key: value for key, value in args.items() if key not in used and key not in deciding_names(state)}
+    return {key: value for key, value in args.items() if key not in used and key not in own_names(state)}
 
 
 def deciding_names(policy: StatePolicy) -> frozenset[str]:
@@ -79,6 +144,7 @@ def respellings(
         return []
     own: Where = ("states", next(index for index, each in enumerate(states) if each.name == state.name))
     places: list[Where] = [(*own, "for_each")] if "item" in sent else []
+    places += [(*own, "inputs")]
     for name in {*sent, *(list_sources(state) if "item" in sent else ())} - granted(state).keys():
         if name in state.parameters.get("args", ()):
             places.append((*own, "parameters", "args", name))
@@ -97,13 +163,15 @@ def agent_templates(definition: Mapping[str, Any]) -> Iterator[tuple[Where, str]
     """The templates in an agent's or a server's definition."""
     yield from ((("command", index), text) for index, text in enumerate(definition.get("command", ())))
     yield from texts_in(definition.get("arguments"), ("arguments",))
+    if "type" in definition:  # A server's folder is no template.
+        yield from (((key,), definition[key]) for key in ("stdin", "cwd", "model") if key in definition)
 
 
 def texts_in(value: Any, where: Where) -> Iterator[tuple[Where, str]]:
     """Every string in plain data, and where it is."""
     if isinstance(value, str):
         yield where, value
-    for step, inner in (
-        value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
-    ):
+    if not isinstance(value, dict | list):
+        return
+    for step, inner in value.items() if isinstance(value, dict) else enumerate(value):
         yield from texts_in(inner, (*where, step))

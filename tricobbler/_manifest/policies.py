@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import attrs
@@ -71,6 +72,7 @@ class MasterPolicy(_Policy):
     description: str = ""
     stages: list[str] = attrs.field(default=FrozenList(["main"]), converter=as_written)
     parameters: Mapping[str, Any] = EMPTY
+    inputs: Mapping[str, Mapping[str, Any]] = EMPTY
 
 
 @_with_defaults
@@ -88,6 +90,7 @@ class ExecutionPolicy(_Policy):
     dask: Mapping[str, str] = EMPTY
     env_file: str | None = None
     max_cost: float | None = None
+    deadline: float | None = None
 
 
 @attrs.frozen
@@ -98,11 +101,19 @@ class Dependency(Checked):
     field: Literal["result", "description"] = "result"
     stage: str | None = None
     optional: bool = False
+    any: tuple[str, ...] = attrs.field(default=(), repr=False)
+    """The states of which the first that succeeded is taken. `state` is then the first of them."""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Every state that it may come from."""
+        return self.any or (self.state,)
 
     def _written(self) -> Any:
-        if self.stage is None and not self.optional and self.field == "result":
-            return self.state
-        return attrs.asdict(self, filter=lambda field, value: value != field.default)
+        written = attrs.asdict(self, filter=lambda field, value: value != field.default)
+        if self.any:
+            return {"any": list(self.any)} | {key: written[key] for key in written if key not in ("state", "any")}
+        return written if len(written) > 1 else self.state
 
 
 _WORKER_DEFAULTS = {"max_workers": 20, "max_retry": 3, "deadline": 600.0}
@@ -138,6 +149,12 @@ class StatePolicy(_Policy):
     wait: Mapping[str, Any] | None = None
     attach: list[str] | None = attrs.field(default=None, converter=as_written)
     continue_from: str | None = None
+    agent: Mapping[str, Any] | None = None
+    value: Any = None
+    inputs: Mapping[str, Any] | None = None
+    check: list[Any] | None = attrs.field(default=None, converter=as_written)
+    files: list[str] | None = attrs.field(default=None, converter=as_written)
+    max_failures: str | None = attrs.field(default=None, converter=as_written)
 
     def _fill(self, values: Mapping[str, Any]) -> None:
         _Policy._fill(self, values)
@@ -164,6 +181,15 @@ class StatePolicy(_Policy):
         return f"StatePolicy({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
 
 
+def failures_allowed(policy: StatePolicy, items: int) -> int:
+    """How many items of a list this long may fail without failing their state."""
+    if policy.max_failures is None:
+        return items if policy.allow_failures else 0
+    if policy.max_failures.endswith("%"):
+        return int(Decimal(policy.max_failures[:-1].strip()) * items / 100)
+    return int(policy.max_failures)
+
+
 def with_values(policy: StatePolicy, **values: Any) -> StatePolicy:
     """Like attrs.evolve, for values that need no check."""
     changed = object.__new__(StatePolicy)
@@ -174,4 +200,8 @@ def with_values(policy: StatePolicy, **values: Any) -> StatePolicy:
 def _dependency(written: Any) -> Dependency:
     if isinstance(written, str):
         return Dependency(written)
-    return written if isinstance(written, Dependency) else Dependency(**written)
+    if isinstance(written, Dependency):
+        return written
+    if "any" in written:
+        return Dependency(**{**written, "state": written["any"][0], "any": tuple(written["any"])})
+    return Dependency(**written)

@@ -1,12 +1,13 @@
 """Collecting a manifest's mistakes, and saying where each one is."""
 
+import os
 from pathlib import Path
 
 import attrs
 
 from tricobbler._base.errors import ManifestError
 from tricobbler._base.text import printable
-from tricobbler._manifest import yaml_reader
+from tricobbler._manifest import templates, yaml_reader
 from tricobbler._manifest.yaml_reader import Map, Position, Seq
 
 Where = tuple[str | int, ...]
@@ -32,6 +33,8 @@ class Problems:
         self._found: list[tuple[Where, Position | None, str]] = []
         self.respelled: dict[Where, tuple[str, str]] = {}
         """The free-form numbers that were typed in another way than Python spells them: as typed, and as spelt."""
+        self.included: dict[Where, Source] = {}
+        """The files whose contents stand at these places."""
         self._flawed: set[Where] = set()
 
     def add(self, where: Where, message: str, at: Position | None = None) -> None:
@@ -60,14 +63,28 @@ class Problems:
 
     def lines(self) -> list[str]:
         """Everything noted so far, each as `file:line:column: what; the fix`."""
-        if self._source is None or not self._found:
-            lines = [f"{self._subject}{_spell(where)}: {message}" for where, _, message in self._found]
+        source = self._source
+        root = yaml_reader.parse(source.text)[0] if source and any(not at for _, at, _ in self._found) else None
+        placed = []
+        for where, at, message in self._found:
+            position = (at or _locate(root, where)) if source else (0, 0)
+            place = f"{source.label}:{position[0]}:{position[1]}" if source else f"{self._subject}{_spell(where)}"
+            placed.append((position, f"{self._place_in_included(where, message) or place}: {message}"))
+        placed.sort(key=lambda pair: pair[0])
+        return list(dict.fromkeys(printable(line).replace("\n", " ") for _, line in placed))
+
+    def _place_in_included(self, where: Where, message: str) -> str | None:
+        if (source := self.included.get(where[:4])) is None:
+            return None
+        if where[3] == "return_type":
+            line, column = _locate(yaml_reader.parse(source.text)[0], where[4:])
         else:
-            root = yaml_reader.parse(self._source.text)[0] if any(not at for _, at, _ in self._found) else None
-            placed = [(at or _locate(root, where), message) for where, at, message in self._found]
-            placed.sort(key=lambda pair: pair[0])
-            lines = [f"{self._source.label}:{line}:{column}: {message}" for (line, column), message in placed]
-        return [printable(line).replace("\n", " ") for line in dict.fromkeys(lines)]
+            line, column = templates.position_of(source.text, message)
+        return f"{source.label}:{line}:{column}"
+
+    def beside_source(self, name: str) -> str:
+        """How to name a file whose path starts at the manifest's folder."""
+        return os.path.join(os.path.dirname(self._source.label), name) if self._source else name
 
     def note(self, where: Where, message: str) -> None:
         """Like `add`, for a collection of warnings. Those past the limit are left out."""

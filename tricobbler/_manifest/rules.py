@@ -1,11 +1,12 @@
 """The checks that look across a manifest's keys: stages, the graph, failure routes, templates and schemas."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import listing, quote, suggest
-from tricobbler._manifest import access, names, schema_mistakes, templates, variables
+from tricobbler._manifest import access, names, run_inputs, schema_mistakes, templates, variables
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import MasterPolicy, StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -14,7 +15,19 @@ Definitions = Mapping[str, Mapping[str, Any]]
 Mistakes = Iterator[tuple[Where, str]]
 
 _RESERVED_STAGES = ("ready", "error", "human")
-_AGENT_KEYS = ("for_each", "workers", "resources", "isolation", "attach", "continue_from")
+_AGENT_KEYS = (
+    "for_each",
+    "workers",
+    "resources",
+    "isolation",
+    "attach",
+    "continue_from",
+    "agent",
+    "value",
+    "inputs",
+    "check",
+    "files",
+)
 
 
 def check(
@@ -22,6 +35,7 @@ def check(
     states: Mapping[int, StatePolicy],
     agents: Definitions,
     servers: Definitions,
+    output: Any,
     problems: Problems,
 ) -> Graph:
     """Note every mistake, and return the graph of the states that have a place. `states` is keyed by position."""
@@ -29,7 +43,7 @@ def check(
         problems.add(("states",), f"more than {limits.STATES:,} states; use for_each for repeated work")
         problems.raise_any()
     rules = _Rules(master, states, agents, servers, problems)
-    for where, message in rules.mistakes():
+    for where, message in chain(rules.mistakes(), rules.output_mistakes(output)):
         if not problems.is_unread(*where):
             problems.add(where, message)
     return rules.graph
@@ -49,6 +63,7 @@ class _Rules:
         problems: Problems,
     ) -> None:
         self.master, self.states, self.agents, self.servers = master, states, agents, servers
+        self.parameters = run_inputs.declared(master)
         self.is_unread = problems.is_unread
         self.position: dict[str, int] = {}
         for index, state in states.items():
@@ -73,18 +88,19 @@ class _Rules:
         for index, state in self.states.items():
             for where, message in self._state(index, state):
                 yield ("states", index, *where), message
-            if state.wait is None and (definition := self.agents.get(state.agent_id)):
+            if state.agent is not None:
+                place: Where = ("states", index, "agent")
+                yield from _under(place, self._agent(state.agent))
+                yield from _under(place, self._agent_templates(index, state, state.agent))
+            elif state.wait is None and state.value is None and (definition := self.agents.get(state.agent_id)):
                 yield from _under(("agents", state.agent_id), self._agent_templates(index, state, definition))
+        yield from run_inputs.declaration_mistakes(self.master)
         yield from self._lone_priorities()
         for cycle in self.graph.cycles() if self.has_cycles else ():
             where = ("states", self.position[cycle[0]], "depends_on")
             yield where, f"dependency cycle: {' -> '.join(cycle)}; remove one of these dependencies"
         for name, definition in self.agents.items():
-            yield from _under(("agents", name), agent_mistakes(definition))
-            server = definition.get("server")
-            if server is not None and server not in self.servers and not self.is_unread("mcp_servers", server):
-                fix = suggest(server, self.servers, "add it under mcp_servers")
-                yield ("agents", name, "server"), f"unknown MCP server {quote(server)}; {fix}"
+            yield from _under(("agents", name), self._agent(definition))
         for name, definition in self.servers.items():
             yield from _under(("mcp_servers", name), self._server(name, definition))
 
@@ -134,32 +150,72 @@ class _Rules:
             yield from _under(("parameters", "return_type"), schema_mistakes.mistakes(state.parameters["return_type"]))
         if state.continue_from is not None and not self.is_unread("states", index, "depends_on"):
             yield from ((("continue_from",), message) for message in self._continuation(state, state.continue_from))
-        if state.parameters or state.attach or state.wait or state.when is not None or state.for_each is not None:
-            yield from self._state_templates(index, state)
+        if (
+            state.max_failures is not None
+            and state.for_each is None
+            and not self.is_unread("states", index, "for_each")
+        ):
+            yield ("max_failures",), "max_failures works only with for_each; remove it, or add for_each"
+        if state.wait is None and (state.agent is not None or state.value is not None):
+            yield from self._in_place(state)
+        if "runtime" in (state.inputs or ()):
+            yield ("inputs", "runtime"), "the input name 'runtime' is taken; use another"
+        yield from self._state_templates(index, state)
+
+    def _in_place(self, state: StatePolicy) -> Mistakes:
+        """A state that has its agent, or its value, written into it."""
+        own = "agent" if state.value is None else "value"
+        others = (
+            {"agent_id"} if own == "agent" else {"agent_id", *_AGENT_KEYS} - {"value", "for_each", "check", "files"}
+        )
+        for key in state.to_dict().keys() & others:
+            yield (key,), f"this state has its {own} in place, so {key} does not apply; remove one of them"
+        if own == "agent" and state.agent_id == state.name and state.name in self.agents:
+            yield ("agent",), f"there is an agent {quote(state.name)} under agents too; rename that or this state"
+
+    def _agent(self, definition: Mapping[str, Any]) -> Mistakes:
+        yield from agent_mistakes(definition)
+        server = definition.get("server")
+        if server is not None and server not in self.servers and not self.is_unread("mcp_servers", server):
+            fix = suggest(server, self.servers, "add it under mcp_servers")
+            yield ("server",), f"unknown MCP server {quote(server)}; {fix}"
+
+    def output_mistakes(self, output: Any) -> Mistakes:
+        for where, text in names.texts_in(output, ("output",)):
+            known = [*self.position, *self.parameters, *names.PROVIDED]
+            for message in () if self.is_unread("states") else templates.mistakes(text, known):
+                yield (
+                    where,
+                    message.replace("add it to depends_on, the state's parameters or", "name a state, or add it to"),
+                )
 
     def _dependencies(self, state: StatePolicy) -> Mistakes:
-        group_of = self.graph.group_of
         for argument, source in state.depends_on.items():
             where = ("depends_on", argument)
             if argument == "runtime" or (argument == "item" and state.for_each is not None):
                 yield where, f"the input name {argument!r} is taken; use another: {{my_{argument}: {source.state}}}"
-            if source.state not in self.position:
-                fix = suggest(source.state, (name for name in self.position if name != state.name))
-                if "," in source.state:
-                    fix = f"write a list in brackets: [{source.state}]"
-                elif argument in self.position:
-                    fix = f"the argument comes first: {{{source.state}: {argument}}}"
-                yield where, f"state {quote(state.name)} depends on unknown state {quote(source.state)}; {fix}"
-                continue
-            other = self.states[self.position[source.state]]
-            if source.stage not in (None, other.stage) and other.name in group_of:
-                what = f"{quote(other.name)} is in stage {other.stage!r}, not {quote(source.stage)}"
-                yield (*where, "stage"), f"{what}; correct or remove this stage"
-            if state.name in group_of and group_of.get(other.name, -1) > group_of[state.name]:
-                fix = f"give it a priority of at least {state.priority}"
-                if other.stage != state.stage:
-                    fix = f"move it to stage {state.stage!r} or an earlier one"
-                yield where, f"state {quote(state.name)} depends on {quote(other.name)}, which runs later; {fix}"
+            for name in source.states:
+                yield from _under(where, self._dependency(state, argument, name, source.stage))
+
+    def _dependency(self, state: StatePolicy, argument: str, name: str, stage: str | None) -> Mistakes:
+        group_of = self.graph.group_of
+        if name not in self.position:
+            fix = suggest(name, (other for other in self.position if other != state.name))
+            if "," in name:
+                fix = f"write a list in brackets: [{name}]"
+            elif argument in self.position:
+                fix = f"the argument comes first: {{{name}: {argument}}}"
+            yield (), f"state {quote(state.name)} depends on unknown state {quote(name)}; {fix}"
+            return
+        other = self.states[self.position[name]]
+        if stage not in (None, other.stage) and other.name in group_of:
+            what = f"{quote(other.name)} is in stage {other.stage!r}, not {quote(stage)}"
+            yield ("stage",), f"{what}; correct or remove this stage"
+        if state.name in group_of and group_of.get(other.name, -1) > group_of[state.name]:
+            fix = f"give it a priority of at least {state.priority}"
+            if other.stage != state.stage:
+                fix = f"move it to stage {state.stage!r} or an earlier one"
+            yield (), f"state {quote(state.name)} depends on {quote(other.name)}, which runs later; {fix}"
 
     def _route(self, index: int, state: StatePolicy) -> Iterator[str]:
         name, target, graph = state.name, state.on_failure or "", self.graph
@@ -183,7 +239,7 @@ class _Rules:
     def _continuation(self, state: StatePolicy, name: str) -> Iterator[str]:
         if name not in self.position:
             yield f"continue_from names unknown state {quote(name)}; {suggest(name, self.position)}"
-        elif not any(source.state == name for source in state.depends_on.values()):
+        elif not any(name in source.states for source in state.depends_on.values()):
             yield f"state {quote(state.name)} continues from {quote(name)}; add that to its depends_on"
         elif not access.may_open(state, name):
             yield f"a conversation is contents, which accessibility: {state.accessibility} withholds; use explicit"
@@ -198,31 +254,17 @@ class _Rules:
         if state.wait and "schema" in state.wait:
             yield from _under(("wait", "schema"), schema_mistakes.mistakes(state.wait["schema"]))
 
-    def _known_names(self, index: int, state: StatePolicy) -> list[str] | None:
-        needed = [
-            ("master", "parameters"),
-            *(("states", index, key) for key in ("depends_on", "parameters", "for_each")),
-        ]
-        return None if any(self.is_unread(*where) for where in needed) else names.usable(state, self.master.parameters)
+    def _known_names(self, index: int, state: StatePolicy, key: str = "") -> list[str] | None:
+        needed: list[Where] = [("master", "parameters"), ("master", "inputs")]
+        needed += [("states", index, key) for key in ("depends_on", "parameters", "for_each", "inputs")]
+        return None if any(self.is_unread(*where) for where in needed) else names.usable(state, self.parameters, key)
 
     def _state_templates(self, index: int, state: StatePolicy) -> Mistakes:
-        if (known := self._known_names(index, state)) is None:
-            return
-        texts: dict[Where, Any] = {
-            ("parameters", key): state.parameters.get(key) for key in ("system_prompt", "user_prompt")
-        }
-        texts |= {
-            ("wait", "prompt"): (state.wait or {}).get("prompt"),
-            ("when",): state.when,
-            ("for_each",): state.for_each,
-        }
-        texts |= {("attach", place): text for place, text in enumerate(state.attach or ())}
-        for where, text in texts.items():
-            if isinstance(text, str):
-                # The list is not split yet when `when` and `for_each` are worked out.
-                usable = known[:-1] if len(where) == 1 and state.for_each is not None else known
-                for message in templates.mistakes(text, usable, state.depends_on, is_expression=len(where) == 1):
-                    yield where, message
+        for where, text, is_expression in names.state_templates(state):
+            if (known := self._known_names(index, state, str(where[0]))) is not None:
+                yield from (
+                    (where, message) for message in templates.mistakes(text, known, state.depends_on, is_expression)
+                )
 
     def _agent_templates(self, index: int, state: StatePolicy, definition: Mapping[str, Any]) -> Mistakes:
         for where, text in names.agent_templates(definition):
@@ -258,7 +300,7 @@ class _Rules:
                 yield (key,), f"{key} goes with {partner}; remove it"
         yield from variables.malformed(definition)
         for where, text in names.agent_templates(definition):
-            yield from ((where, message) for message in templates.mistakes(text, self.master.parameters))
+            yield from ((where, message) for message in templates.mistakes(text, self.parameters))
 
 
 def agent_mistakes(definition: Mapping[str, Any]) -> Mistakes:

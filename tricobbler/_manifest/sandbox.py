@@ -162,10 +162,25 @@ def _environment() -> _Environment:
     return environment
 
 
-def compile_source(source: str, is_expression: bool) -> tuple[Callable[[dict[str, Any]], Any], frozenset[str]]:
-    """A function from values to the output, and the names that it looks up."""
+def parse(source: str, is_expression: bool) -> nodes.Template:
+    """The syntax tree."""
+    return _environment().parse(f"{{{{ {source} }}}}" if is_expression else source)
+
+
+def _literal_paths(tree: nodes.Template) -> Iterator[str]:
+    for call in tree.find_all(nodes.Call):
+        if isinstance(call.node, nodes.Name) and call.node.name in ("read", "rows", "glob"):
+            given = (*call.args, *(keyword.value for keyword in call.kwargs))
+            yield from (str(node.value) for node in given if isinstance(node, nodes.Const))
+
+
+def compile_source(
+    source: str, is_expression: bool
+) -> tuple[Callable[[dict[str, Any]], Any], frozenset[str], frozenset[str]]:
+    """A function from values to the output, the names that it looks up, and the paths that it spells out."""
     environment = _environment()
-    tree = environment.parse(f"{{{{ {source} }}}}" if is_expression else source)
+    tree = parse(source, is_expression)
+    paths = frozenset(_literal_paths(tree))
     if any(tree.find_all((nodes.Include, nodes.Import, nodes.FromImport, nodes.Extends))):
         raise ValueError("templates cannot include other files")
     for node in tree.find_all((nodes.Filter, nodes.Test)):  # Jinja leaves those inside an `if` for run time.
@@ -177,8 +192,12 @@ def compile_source(source: str, is_expression: bool) -> tuple[Callable[[dict[str
     stored = {name.name for name in tree.find_all(nodes.Name) if name.ctx != "load"}
     names = frozenset(meta.find_undeclared_variables(tree) | (shadowing - stored))
     if is_expression:
-        return functools.partial(_evaluate, environment.compile_expression(source, undefined_to_none=False)), names
-    return functools.partial(_render, environment.from_string(tree)), names
+        return (
+            functools.partial(_evaluate, environment.compile_expression(source, undefined_to_none=False)),
+            names,
+            paths,
+        )
+    return functools.partial(_render, environment.from_string(tree)), names, paths
 
 
 def _evaluate(compiled: Any, values: dict[str, Any]) -> Any:

@@ -22,7 +22,7 @@ from tricobbler._manifest.yaml_reader import NULLS, Scalar, is_bare, resolve
 
 ABSENT: Any = object()
 _NEAR_MISS = 0.82
-_SYNONYMS = {"retries": "max_retry", "retry": "max_retry", "needs": "depends_on", "inputs": "depends_on", "if": "when"}
+_SYNONYMS = {"retries": "max_retry", "retry": "max_retry", "needs": "depends_on", "if": "when"}
 _LONG_DEPENDENCY = "for more than a name, write depends_on: {argument: {state: NAME, optional: true}}"
 
 
@@ -51,7 +51,7 @@ def shape(name: str = "") -> "Shape":
 
 
 def _shape_of(schema: Any) -> "Shape | None":
-    if schema is True:
+    if schema is True or schema.keys() == {"description"}:
         return None
     return shape(schema["$ref"].rpartition("/")[2]) if "$ref" in schema else Shape(schema)
 
@@ -67,6 +67,8 @@ class Shape:
         self.other_values: Shape | None = None
         self.properties: dict[str, Shape | None] = {}
         self.required: list[str] = []
+        self.one_of: list[str] = []
+        """Keys of which it takes exactly one."""
         self.variants: dict[str, Shape | None] = {}
         self.least_items = 0
         for choice in [schema] if "x-duration" in schema else schema.get("anyOf", [schema]):
@@ -85,6 +87,8 @@ class Shape:
         self.takes_mapping = True
         self.properties = {key: _shape_of(value) for key, value in schema.get("properties", {}).items()}
         self.required = schema.get("required", [])
+        if "oneOf" in schema:
+            self.one_of = [key for choice in schema["oneOf"] for key in choice.get("required", ())]
         self.ignores_extensions = "patternProperties" in schema
         if others := schema.get("additionalProperties"):
             self.takes_other_keys, self.other_values = True, _shape_of(others)
@@ -153,6 +157,10 @@ class _Walk:
         return self._refuse(where, f"{_name(where)} cannot be {found}; {fix}")
 
     def _scalar(self, written: Any, expected: Shape, where: Where) -> Any:
+        if expected.scalar is None and where[-1:] == ("agent",):
+            return self._refuse(where, f"agent defines one in place; to name one, write agent_id: {written}")
+        if expected.scalar is None and where[2:] == ("inputs",):
+            return self._refuse(where, "inputs maps names to templates; to wait for a state, write depends_on")
         if expected.scalar is None:
             shown = "text" if where[-1:] in (("headers",), ("env",)) else quote(written)  # It may hold a secret.
             return self._refuse(where, f"{_name(where)} cannot be {shown}; write {expected.expected}")
@@ -198,7 +206,10 @@ class _Walk:
                     )
             elif (value := self.read(child, child_shape, (*where, key))) is not ABSENT:
                 values[key] = value
-        for key in expected.required:
+        chosen = [key for key in expected.one_of if key in values or self._problems.is_unread(*where, key)]
+        if len(chosen) > 1 and all(key in values for key in chosen):
+            return self._refuse(where, f"{_name(where)} has both {chosen[0]!r} and {chosen[1]!r}; remove one")
+        for key in (*expected.required, *(chosen or expected.one_of)[:1]):
             if key not in values:
                 if not self._problems.is_unread(*where, key):
                     self._refuse((*where, key), f"{_name(where)} has no {key!r}; add it")

@@ -7,6 +7,7 @@ class TemplateError(ValueError):
     """A template cannot be parsed or rendered."""
 
     error_class = "prompt_issue"
+    line = 1
 
 
 def too_large() -> TemplateError:

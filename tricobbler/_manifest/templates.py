@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
+from tricobbler._base.failures import AttemptFailed
 from tricobbler._base.text import BOOLEANS, listing, one_line, quote, suggest
 from tricobbler._manifest.template_errors import TemplateError
 
@@ -15,24 +16,28 @@ class Template:
     """A parsed template, or with `is_expression` one expression. Get one from `template` or `expression`."""
 
     def __init__(self, source: str, is_expression: bool) -> None:
-        self._source = source
+        self.source = source
         self.names: frozenset[str] = frozenset()
+        self.paths: frozenset[str] = frozenset()
+        """The texts that it gives to `read`, `rows` or `glob` as they are written."""
         self._compiled: Any = None
-        if is_expression or "{{" in source or "{%" in source:
+        if is_expression or is_template(source):
             from tricobbler._manifest import sandbox
 
             try:
-                self._compiled, self.names = sandbox.compile_source(source, is_expression)
+                self._compiled, self.names, self.paths = sandbox.compile_source(source, is_expression)
             except Exception as error:  # Jinja lets RecursionError and SyntaxError out, besides its own.
-                raise TemplateError(one_line(str(getattr(error, "message", None) or error)).rstrip(".")) from None
+                refusal = TemplateError(one_line(str(getattr(error, "message", None) or error)).rstrip("."))
+                refusal.line = getattr(error, "lineno", None) or 1
+                raise refusal from None
 
     def render(self, values: Mapping[str, Any]) -> Any:
         """The text, or the expression's value. What `values` hold is inserted as it is and never expanded."""
         if self._compiled is None:
-            return self._source
+            return self.source
         try:
             return self._compiled({name: values[name] for name in self.names if name in values})
-        except TemplateError:
+        except (TemplateError, AttemptFailed):
             raise
         except Exception as error:
             # Python's own messages often quote the operands, and those are contents.
@@ -44,7 +49,7 @@ class Template:
             ) from None
 
     def _if_written(self, found: re.Match[str]) -> str:
-        return found[0] if (found[1] or found[2] or "") in self._source else "(a value from its inputs)"
+        return found[0] if (found[1] or found[2] or "") in self.source else "(a value from its inputs)"
 
 
 @lru_cache(maxsize=4096)
@@ -70,9 +75,27 @@ def _is_one_expression(source: str) -> bool:
     return text.startswith("{{") and text.endswith("}}") and text.count("{{") == 1
 
 
+def is_template(text: str) -> bool:
+    """Whether a text has anything to fill in."""
+    return "{{" in text or "{%" in text
+
+
 def names_in(sources: Iterable[str]) -> frozenset[str]:
     """Every name that these templates use."""
     return frozenset().union(*(template(source).names for source in sources))
+
+
+def position_of(source: str, message: str) -> tuple[int, int]:
+    """The line and the column in a template that a mistake or a warning is about."""
+    try:
+        template(source)
+    except TemplateError as error:
+        return error.line, 1
+    for name in re.findall(r"'(\w+)'", message):
+        if found := re.search(rf"\{{[{{%](?:(?![}}%]\}}).)*?\b({name})\b", source, re.DOTALL):
+            before = source[: found.start(1)]
+            return before.count("\n") + 1, len(before.rpartition("\n")[2]) + 1
+    return 1, 1
 
 
 def mistakes(

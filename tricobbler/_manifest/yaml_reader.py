@@ -1,6 +1,5 @@
 """Bytes to a tree that keeps positions and leaves scalars as written, so that the schema can decide their types."""
 
-import codecs
 import math
 import re
 from functools import cached_property
@@ -9,18 +8,13 @@ from typing import Any
 import yaml
 
 from tricobbler._base import limits
+from tricobbler._base.decoding import marked_encoding
 from tricobbler._base.text import quote
 
 Position = tuple[int, int]
 Scalar = yaml.ScalarEvent
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CORE_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq")} | {"!"}
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
@@ -86,7 +80,7 @@ def resolve(text: str) -> Any:
 
 def decode(data: bytes) -> str:
     """The text of a file, in the encoding that it marks or else UTF-8. A code page is never guessed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = marked_encoding(data) or "utf-8"
     try:
         text = data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:

@@ -20,12 +20,13 @@ def failures_behind(graph: Graph, ledgers: Ledgers, name: str) -> list[str]:
         if outcome is not None and outcome.error is not None:  # It failed by itself.
             continue
         for source in graph.states[current].depends_on.values():
-            theirs = ledgers[source.state].outcome
-            if source.optional or source.state in found:
+            if source.optional or any(ledgers[other].result_id for other in source.states):
                 continue
-            if theirs is not None and theirs.is_failure:
-                found[source.state] = None
-                stack.append(source.state)
+            for other in source.states:
+                theirs = ledgers[other].outcome
+                if other not in found and theirs is not None and theirs.is_failure:
+                    found[other] = None
+                    stack.append(other)
     return list(found)
 
 

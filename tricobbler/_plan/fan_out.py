@@ -6,6 +6,7 @@ from functools import cache
 from tricobbler._base.basis import Basis
 from tricobbler._base.text import count, listing
 from tricobbler._base.values import ErrorInfo
+from tricobbler._manifest.policies import failures_allowed
 from tricobbler._plan.board import Board
 from tricobbler._plan.messages import Listed
 from tricobbler._plan.nodes import FanOut, Job, Node
@@ -16,22 +17,35 @@ def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -
     """Reuse the finished items that still stand, and queue the others."""
 
     @cache  # Most items of a list share one basis.
-    def is_stale(basis: Basis) -> bool:
-        return present.why_stale(node.name, basis) is not None
+    def is_stale(basis: Basis, index: int | None) -> bool:
+        return present.why_stale(node.name, basis, index=index) is not None
+
+    @cache
+    def has_index(basis: Basis) -> bool:
+        return any(fact.kind == "index" for fact in basis)
 
     parts = node.own_parts()
     finished = {key: item for key, item in parts.items.items() if item.error is None}
-    stale = [key for key in keys if key in finished and is_stale(finished[key].basis)]
+    bases = ((index, key, finished[key].basis) for index, key in enumerate(keys) if key in finished)
+    stale = [key for index, key, basis in bases if is_stale(basis, index if has_index(basis) else None)]
     unlisted = sorted(finished.keys() - set(keys)) if finished else []
+    failed = parts.items.keys() - finished.keys()
     parts.open_list(stale, unlisted)
 
-    fan_out = FanOut([None] * len(keys))
+    fan_out = FanOut([None] * len(keys), failures_allowed(node.policy, len(keys)))
+    tried = []
     for index, key in enumerate(keys):
         if key in parts.items:
             fan_out.results[index] = parts.items[key].execution_id
+            continue
+        fan_out.unsettled += 1
+        job = Job(node, "item", node.policy.agent_id, key, index)
+        if key in failed:
+            tried.append(job)
         else:
-            fan_out.unsettled += 1
-            board.slots.push(Job(node, "item", node.policy.agent_id, key, index))
+            board.slots.push(job)
+    for job in tried:  # They come last, or the items that halted a list would halt it again before the rest.
+        board.slots.push(job)
     board.out.append(Listed(node.name, len(keys), len(keys) - fan_out.unsettled, stale, unlisted))
     return fan_out
 

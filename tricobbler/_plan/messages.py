@@ -172,6 +172,8 @@ class Evaluated:
     go: bool = True
     items: Sequence[str] | None = None
     error: ErrorInfo | None = None
+    basis: Basis = NO_BASIS
+    """The files that were read."""
 
 
 @attrs.frozen

@@ -54,6 +54,7 @@ class FanOut:
     """One pass over a `for_each` list."""
 
     results: list[str | None]
+    failures_allowed: int
     unsettled: int = 0
     failures: dict[int, ErrorInfo] = attrs.Factory(dict)
     halted_by: ErrorInfo | None = None
@@ -89,6 +90,7 @@ class Node(Ledger):
         """Take over what earlier owners of the run left."""
         self.outcome = past.outcome
         self.basis = past.basis
+        self.deciding = past.deciding
         self.feedback = past.feedback
         self.parts = past.parts.copy() if past.parts else None
         for attempt in past.attempts:

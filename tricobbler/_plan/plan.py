@@ -39,6 +39,7 @@ class Plan:
     """Call `handle` with each event, and carry out the instructions in order.
 
     `past` is the run so far, after the reset that `resume.decide` asks for. `last_group` is where `until` ends.
+    With `only`, no state begins but that one and what it needs.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Plan:
         max_concurrency: int | None = None,
         agent_limits: Mapping[str, int] = EMPTY,
         last_group: int | None = None,
+        only: str | None = None,
         seed: int | None = None,
     ) -> None:
         graph = self._graph = graph_of(manifest)
@@ -64,9 +66,12 @@ class Plan:
             self.nodes[name] = node
         self._on_error = manifest.execution.on_error
         self._last_group = last_group
+        self._only = only
         self._present = Present(graph, definitions, self.nodes, waiver)
         self._board = Board(max_concurrency or manifest.execution.max_concurrency, agent_limits, seed)
-        self._turns = Turns(graph, self.nodes, definitions, self._present, self._board)
+        self._turns = Turns(
+            graph, self.nodes, definitions, self._present, self._board, graph.needed_by(only) if only else None
+        )
         self._batches = Batches(self._board, self._present)
         self._questions = Questions(self._board, self._present)
         self._phase: _Phase = "running"
@@ -100,9 +105,9 @@ class Plan:
                 pass
         return out
 
-    def why_stale(self, state: str, basis: Basis) -> str | None:
+    def why_stale(self, state: str, basis: Basis, index: int | None = None) -> str | None:
         """Why unfinished work of `state`, such as a saved conversation, cannot be taken up again."""
-        return self._present.why_stale(state, basis, "nothing")
+        return self._present.why_stale(state, basis, "nothing", index)
 
     def check(self) -> None:
         """Raise BrokenInvariant if any state is in a way that cannot be. The tests call this after every event."""
@@ -155,8 +160,12 @@ class Plan:
         elif turns.group + 1 < len(self._graph.groups):
             turns.open_group(turns.group + 1)
             return True
+        elif any(map(self._counts_against_run, self.nodes.values())):
+            self._end(m.End("partial"))
+        elif self._only is not None and not all(node.is_settled for node in self.nodes.values()):
+            self._end(m.End("stopped", f"only {quote(self._only)} was to run"))
         else:
-            self._end(m.End("partial" if any(map(self._counts_against_run, self.nodes.values())) else "succeeded"))
+            self._end(m.End("succeeded"))
         return False
 
     def _counts_against_run(self, node: Node) -> bool:
@@ -171,6 +180,7 @@ class Plan:
         job = self._board.evaluating.pop(event.state)
         self._board.slots.release(job)
         node = job.node
+        node.deciding = event.basis
         if node.status != "running":  # The run is ending, and has put it back.
             return
         if event.error:
@@ -181,7 +191,7 @@ class Plan:
             node.fan_out = open_list(node, event.items, self._present, self._board)
             self._gather_if_complete(node, node.fan_out)
         elif node.policy.wait is not None:
-            node.basis = self._turns.basis_at_turn(node)
+            node.basis = self._turns.basis_at_turn(node) | node.deciding
             self._questions.ask(node)
         else:
             self._board.slots.push(Job(node, "agent", node.policy.agent_id))
@@ -224,7 +234,8 @@ class Plan:
             return
         else:
             fan_out.failures[index] = item.error
-            if event.halts_list and fan_out.halted_by is None:
+            is_past_limit = node.policy.max_failures is not None and len(fan_out.failures) > fan_out.failures_allowed
+            if (event.halts_list or is_past_limit) and fan_out.halted_by is None:
                 halt(node, fan_out, item.error, self._board)
         fan_out.unsettled -= 1
         self._gather_if_complete(node, fan_out)
@@ -235,7 +246,7 @@ class Plan:
         if fan_out.halted_by is not None:
             node.basis = self._turns.basis_at_turn(node)
             self._attempt_failed(Job(node, "gather"), fan_out.halted_by, is_retryable=False)
-        elif fan_out.failures and not node.policy.allow_failures:
+        elif len(fan_out.failures) > fan_out.failures_allowed:
             node.basis = self._turns.basis_at_turn(node)
             self._attempt_failed(Job(node, "gather"), fan_out.failures[min(fan_out.failures)], is_retryable=True)
         else:
@@ -245,7 +256,8 @@ class Plan:
 
     def _is_repaired(self, node: Node) -> bool:
         """Whether its retries are rounds of repair. Failed items that are allowed never start one."""
-        return node.name in self._graph.repairs and not node.policy.allow_failures
+        allows_failures = node.policy.allow_failures or node.policy.max_failures is not None
+        return node.name in self._graph.repairs and not allows_failures
 
     def _attempt_failed(self, job: Job, error: ErrorInfo, is_retryable: bool) -> None:
         node = job.node

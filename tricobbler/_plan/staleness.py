@@ -21,6 +21,10 @@ _FACET_CHANGES = {
     "agent": "its agent's definition changed",
     "helpers": "its code changed",
     "prompts": "its prompts changed",
+    "value": "its value changed",
+    "inputs": "its inputs changed",
+    "check": "its check changed",
+    "files": "the files that it names changed",
     "arguments": "its arguments changed",
     "return_type": "its return_type changed",
     "dependencies": "its dependencies changed",
@@ -39,7 +43,7 @@ _KIND_ORDER = {kind: place for place, kind in enumerate(get_args(FactKind))}
 
 
 class Definitions(Protocol):
-    """The workflow as it is defined today. Every answer comes from memory."""
+    """The workflow as it is defined today. Only files are looked at as they are asked about."""
 
     @property
     def symbols(self) -> Symbols:
@@ -49,9 +53,8 @@ class Definitions(Protocol):
     def scripts(self) -> Mapping[str, str | None]:
         """The digest that each script had when it was last looked at, or None if it is gone."""
 
-    @property
-    def files(self) -> Mapping[str, str | None]:
-        """The same for each file that was read."""
+    def file(self, fact: Fact) -> str | None:
+        """What a fact about a file or a pattern is now, or None if the file is gone."""
 
     def fallback(self, state: str, worker: str) -> str | None:
         """A digest of the agents that stand in for the state's, or its worker's."""
@@ -76,9 +79,9 @@ class Present:
         self._ledgers = ledgers
         self._waiver = waiver
 
-    def why_stale(self, state: str, basis: Basis, waiver: Waiver | None = None) -> str | None:
-        """Why work of `state` that rests on `basis` no longer stands, or None if it does."""
-        return why_stale(basis, self.basis_now(state, basis, waiver or self._waiver), self._definitions.symbols)
+    def why_stale(self, state: str, basis: Basis, waiver: Waiver | None = None, index: int | None = None) -> str | None:
+        """Why work of `state` that rests on `basis` no longer stands, or None if it does. An item has an `index`."""
+        return why_stale(basis, self.basis_now(state, basis, waiver or self._waiver, index), self._definitions.symbols)
 
     def why_worker_is_stale(self, state: str, basis: Basis) -> str | None:
         """Like `why_stale`. A worker's result is handed to an agent, so no waiver covers what is now forbidden."""
@@ -91,11 +94,13 @@ class Present:
         is_skip = ledger.outcome is not None and ledger.outcome.status == "skipped"
         return self.why_stale(state, ledger.basis, "nothing" if is_skip else None)
 
-    def basis_now(self, state: str, then: Basis, waiver: Waiver) -> Basis:
+    def basis_now(self, state: str, then: Basis, waiver: Waiver, index: int | None = None) -> Basis:
         """Each fact of `then` as it is today. One that is waived, or cannot be told yet, stays as it was."""
-        return frozenset([Fact(fact.kind, fact.name, self._value(state, fact, waiver), fact.worker) for fact in then])
+        return frozenset(
+            [Fact(fact.kind, fact.name, self._value(state, fact, waiver, index), fact.worker) for fact in then]
+        )
 
-    def _value(self, state: str, fact: Fact, waiver: Waiver) -> Fingerprint | str | None:
+    def _value(self, state: str, fact: Fact, waiver: Waiver, index: int | None) -> Fingerprint | str | None:
         match fact.kind:
             case "definition" if waiver != "edits":
                 return self._fingerprint(state, fact, waiver)
@@ -103,8 +108,10 @@ class Present:
                 return self._definitions.parameter(state, fact.worker, fact.name)
             case "fallback" if waiver != "edits":
                 return self._definitions.fallback(state, fact.worker)
-            case "file" if waiver != "edits":
-                return self._definitions.files.get(fact.name, fact.value)
+            case "file" | "listing" if waiver != "edits":
+                return self._definitions.file(fact)
+            case "index" if index is not None:
+                return str(index)
             case "script" if waiver == "nothing":
                 return self._definitions.scripts.get(fact.name, fact.value)
             case "access" if waiver == "nothing":
@@ -155,7 +162,7 @@ class Present:
             return fact.name not in self._definitions.list_only(state)
         policy = self._graph.states[state]
         from_list = names.list_sources(policy)
-        return any(source.state == fact.name and key not in from_list for key, source in policy.depends_on.items())
+        return any(fact.name in source.states and key not in from_list for key, source in policy.depends_on.items())
 
     def _is_allowed(self, state: str, fact: Fact) -> bool:
         policy = self._graph.states[state]
@@ -194,6 +201,10 @@ def _in_words(old: Fact, values_now: list[Fingerprint | str | None], symbols: Sy
             return "the fallback that answered it changed"
         case "file":
             return f"the file {name}, which it read, {'is gone' if is_gone else 'changed'}"
+        case "listing":
+            return f"other files match {name} now"
+        case "index":
+            return "it has another place in its list"
         case "parameter":
             return f"the parameter {name}, which it read, changed"
         case "access":

@@ -22,8 +22,16 @@ class Turns:
     """One group is open at a time, and a state's turn comes when its dependencies have settled."""
 
     def __init__(
-        self, graph: Graph, nodes: Mapping[str, Node], definitions: Definitions, present: Present, board: Board
+        self,
+        graph: Graph,
+        nodes: Mapping[str, Node],
+        definitions: Definitions,
+        present: Present,
+        board: Board,
+        wanted: Collection[str] | None,
     ) -> None:
+        self._wanted = wanted
+        """The states that may begin, unless all may."""
         self.group = -1
         self.to_repair: dict[str, ErrorInfo] = {}
         """The states that have failed and wait for a repair, each with its error."""
@@ -64,7 +72,7 @@ class Turns:
             self._arrive(node, node.outcome)
         elif self._ended_by is not None:
             self.skip(node, f"the final state {quote(self._ended_by)} ended the stage", "final", by=self._ended_by)
-        elif node.name not in self.to_repair:
+        elif node.name not in self.to_repair and (self._wanted is None or node.name in self._wanted):
             self._skip_or_begin(node)
         return True
 
@@ -74,8 +82,11 @@ class Turns:
         if handled and not any(has_failed(self._nodes, name) for name in handled):
             self.skip(node, "nothing that it handles has failed", "handler")
             return
-        required = (each.state for each in policy.depends_on.values() if not each.optional)
-        missing = [name for name in required if self._nodes[name].status != "succeeded" and name not in handled]
+        missing: list[str] = []
+        for source in policy.depends_on.values():
+            is_met = any(self._nodes[name].status == "succeeded" or name in handled for name in source.states)
+            if not is_met and not source.optional:
+                missing += source.states
         if missing:
             self._skip_for(node, missing)
             return

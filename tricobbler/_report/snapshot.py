@@ -7,7 +7,7 @@ import json
 import time
 from typing import Any
 
-from tricobbler._base.conversion import shown_data
+from tricobbler._base.conversion import shown_data, shown_text
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import printable
@@ -59,6 +59,9 @@ class _Snapshot:
             "version": printable(owner.version if owner else ""),
             "isFromPython": owner is not None and not owner.manifest,
             "parameters": self._json(Secrets().mask_parameters(history.parameters)),
+            "output": self._contents.excerpt(shown_text(copy["output"]), LONGEST)
+            if (copy := folder.output_copy())
+            else None,
             "status": self._status,
             "reason": self._clean(history.reason or ""),
             "isJournalDamaged": self._is_journal_damaged(),

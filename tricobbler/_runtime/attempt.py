@@ -1,7 +1,7 @@
 """`Attempt`: runs one agent call under its deadline, and puts on record what it does."""
 
 import re
-from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,15 +11,18 @@ import attrs
 from tricobbler._base.basis import Basis, Fact
 from tricobbler._base.errors import AccessDenied
 from tricobbler._base.failures import AttemptFailed, BudgetSpent, describe, only_leaf
-from tricobbler._base.plain import digest, thaw
+from tricobbler._base.plain import EMPTY, digest, thaw
 from tricobbler._base.records import AttemptRecord, AttemptStatus
 from tricobbler._base.text import quote, span
 from tricobbler._base.values import ErrorInfo, Feedback
 from tricobbler._code import places
 from tricobbler._manifest import names
 from tricobbler._manifest.policies import StatePolicy
+from tricobbler._runtime import judging
 from tricobbler._runtime.deadline import Deadline
+from tricobbler._runtime.files import Reader
 from tricobbler._runtime.inputs import Inputs
+from tricobbler._runtime.namespace import Namespace
 from tricobbler._runtime.runtime import Brief
 from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.spacing import Spacing
@@ -44,6 +47,9 @@ class Attemptable(Protocol):
 
     def arguments_digest(self, format: int) -> str | None:
         """A digest of the arguments that the agent takes, by the recipe of that run format."""
+
+    @property
+    def is_model(self) -> bool: ...
 
     def make_tools(self, attempt: "Attempt") -> ToolSource: ...
 
@@ -89,13 +95,15 @@ class Attempt:
         self.step = step
         self.policy = step.policy
         self.record = record
-        self.inputs = inputs
+        self.inputs = self._sources = inputs
         self.feedback = feedback
         self.spawner = spawner
         self.log = services.owner.log_of(record.execution_id)
         timeout = None if record.agent_id is None else self.policy.timeout or services.execution.timeout
         self.deadline = Deadline(timeout, services.execution.grace, services.threads)
         self.overrun_advice = ""
+        self.output: Callable[[], str] | None = None
+        """Gives the end of what its command wrote, for whoever must deal with its failure."""
         self.is_over = False
         self._cut_off: ErrorInfo | None = None
         self._side_scopes: dict[anyio.CancelScope, None] = {}
@@ -180,13 +188,53 @@ class Attempt:
 
     # What it is given
 
-    def settings(self, wanted: Collection[str]) -> dict[str, Any]:
-        """Copies of the state's plain values, and its feedback, for those of the names that mean them."""
-        return names.plain_values(self.policy, self.scope.parameters, self.feedback, wanted)
+    @property
+    def namespace(self) -> Namespace:
+        """What the names in its templates mean."""
+        return Namespace(
+            inputs=[self.inputs, self._sources],
+            settings=names.settings(self.policy, self.scope.parameters),
+            feedback=self.feedback,
+            files=self.scope.files,
+            run_id=self.services.owner.path.name,
+            index=self.record.item,
+            note=self.rest_on,
+            warn=self._warn,
+        )
 
-    async def template_values(self, wanted: Collection[str]) -> dict[str, Any]:
-        """What these names mean in a template."""
-        return self.settings(wanted) | await self.inputs.fetch(self.services.threads, wanted)
+    def frame(self) -> None:
+        """Work out the state's `inputs`, which its agent gets in place of all others, and its `files`. It blocks."""
+        if self.policy.inputs is not None:
+            self.inputs = Inputs(self.services.owner, EMPTY, EMPTY, self.namespace.value(self.policy.inputs))
+        for source in self.policy.files or ():
+            self.track(*self.namespace.paths(source))
+
+    def track(self, paths: Iterable[object], reader: Reader) -> None:
+        """Rest on these files, folders and patterns. It blocks."""
+        facts: list[Fact] = []
+        try:
+            for path in paths:
+                self.scope.files.track(path, reader._replace(note=facts.append))
+        finally:
+            self.rest_on(*facts)
+
+    def rest_on(self, *facts: Fact) -> None:
+        """Put on record what it has seen of files, or of its place in the list."""
+        if self.record.status is None and (new := [fact for fact in facts if fact not in self.record.basis]):
+            self.append(lines.RestsLine(id=self.record.execution_id, on=lines.as_seen(new)))
+
+    def _warn(self, message: str) -> None:
+        self.write_log(message, "WARNING")
+        self.services.log.warn_once(message, f"{self.label}: {message}")
+
+    def failed_checks(self, result: Any) -> str | None:
+        """Why a result fails the state's `check`, if it does. It blocks."""
+        return judging.failed_checks(self.policy, result, self.namespace, self.step.is_model)
+
+    @property
+    def variables(self) -> Mapping[str, Any]:
+        """Its item or a worker's arguments, and the state's `inputs`: all that is no dependency's result."""
+        return {**self._sources.extras, **self.inputs.extras}
 
     def read_parameter(self, key: str) -> dict[str, Any]:
         """A copy of the parameter under its key, or nothing if it is absent. The read goes on record."""
@@ -203,16 +251,9 @@ class Attempt:
             if Fact("script", path, seen) not in self.record.basis:
                 self.append(lines.ScriptLine(id=self.record.execution_id, path=path, digest=seen))
 
-    def read_file(self, path: str, is_literal: bool) -> bytes:
-        """A file's bytes. The read goes on record. It blocks, so call it off the loop."""
-        data, seen = self.scope.files.read(path, is_literal)
-        if Fact("file", path, seen) not in self.record.basis:
-            self.append(lines.FileLine(id=self.record.execution_id, path=path, digest=seen))
-        return data
-
-    def spacing(self, what: str, per_minute: float, model: Hashable = None) -> Spacing:
-        """The pace of `requests` or `tokens` that all attempts of its agent share, or all that ask `model`."""
-        key = Spacing, self.scope, model or self.record.agent_id, what
+    def spacing(self, what: str, per_minute: float, agent_id: str | None = None) -> Spacing:
+        """The pace of `requests` or `tokens` that all attempts of its agent share, or of the one that is named."""
+        key = Spacing, self.scope, agent_id or self.record.agent_id, what
         return self.services.resources.value(key, lambda: Spacing(per_minute))
 
     def _record_look(self, line: lines.BrowsedLine | lines.ReadLine | lines.MissedLine) -> None:
@@ -280,7 +321,7 @@ class Attempt:
 
     def stands(self, basis: Basis) -> bool:
         """Whether earlier work of this state that rests on `basis` may be taken up again."""
-        return self.scope.why_stale(self.record.state, basis) is None
+        return self.scope.why_stale(self.record.state, basis, self.record.item) is None
 
     def continue_from(self, earlier: AttemptRecord, what: str = "continuing the conversation") -> None:
         """Put on record that this attempt takes up that one's conversation, and so all that it holds."""

@@ -1,61 +1,228 @@
-"""The files that a workflow's attempts read: which they may, and a digest of each for the basis."""
+"""The files that a workflow reads: which it may, and a fact about each for the basis."""
 
+import glob
 import hashlib
 import os
+import re
 import stat
+import threading
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from tricobbler._base import limits
+from tricobbler._base import limits, tables
+from tricobbler._base.basis import Fact
+from tricobbler._base.decoding import Unreadable, decode
 from tricobbler._base.failures import AttemptFailed, failure
+from tricobbler._base.plain import digest
 from tricobbler._base.text import quote
+from tricobbler._store import layout
+
+_ABSENT = "absent"
+_MOST_TABLES_HELD = 8
+
+
+class Reader(NamedTuple):
+    """Who reads. A path among `literals` is spelt out in the manifest, and may lead anywhere."""
+
+    note: Callable[[Fact], None]
+    warn: Callable[[str], None]
+    literals: frozenset[str] = frozenset()
 
 
 class Files:
-    """Files go by their paths from the workflow's folder, which may move. `barred` are the store and the variables."""
+    """Files go by their paths from the workflow's folder, which may move. Every method blocks.
 
-    def __init__(self, folder: Path, barred: list[Path]) -> None:
-        self.digests: dict[str, str | None] = {}
-        """What each file was when it was last looked at. None if it was gone."""
+    `opened` are the inputs that are paths. `left` is how the run's last owner left what was read under `run.folder`.
+    """
+
+    def __init__(
+        self, folder: Path, run_dir: Path, opened: Iterable[str], variables: Iterable[Path], left: Mapping[str, str]
+    ) -> None:
         self._folder = Path(os.path.realpath(folder))
-        # A store in the workflow's own folder cannot bar all of that.
-        self._barred = [real for path in barred if (real := Path(os.path.realpath(path))) != self._folder]
+        self._run_folder = run_dir / layout.FILES
+        self._real_run_folder = Path(os.path.realpath(self._run_folder))
+        self._allowed = [self._folder, *(Path(os.path.realpath(path)) for path in opened)]
+        self._store = Path(os.path.realpath(run_dir.parent))
+        self._variables = {Path(os.path.realpath(path)) for path in variables}
+        self._digests: dict[str, tuple[object, str]] = {}
+        self._tables: dict[tuple[object, ...], list[Any]] = {}
+        self._parsing = threading.Lock()
+        seen = {key: self._look_at(*key.split(" ", 1)) for key in left}
+        self._edited_by_hand = {key: now for key, now in seen.items() if now != left[key]}
 
-    def look_at(self, name: str) -> None:
-        """Take a file's digest as it is now."""
+    def run_folder(self) -> Path:
+        """The folder for agents' files. It is made on first need."""
+        self._run_folder.mkdir(mode=0o700, exist_ok=True)
+        return self._run_folder
+
+    # The basis
+
+    def value_now(self, fact: Fact) -> str | None:
+        """What a fact about a file or a pattern is today. What the run itself writes in its folder does not count."""
+        if self._is_the_runs_own(fact.name):
+            now = self._edited_by_hand.get(f"{fact.kind} {fact.name}", str(fact.value))
+        else:
+            now = self._look_at(fact.kind, fact.name)
+        return None if now == _ABSENT and fact.value != _ABSENT else now
+
+    def as_left(self, read: Iterable[tuple[str, str]]) -> dict[str, str]:
+        """The `left` for the next owner, given the kind and the name of all that was ever read."""
+        return {f"{kind} {name}": self._look_at(kind, name) for kind, name in read if self._is_the_runs_own(name)}
+
+    def _is_the_runs_own(self, name: str) -> bool:
+        return os.path.join(self._folder, name, "").startswith((f"{self._real_run_folder}/", f"{self._run_folder}/"))
+
+    def _look_at(self, kind: str, name: str) -> str:
+        if kind == "listing":
+            return digest(self._matches(name))
         try:
-            with open(_regular(self._folder / name), "rb") as file:
-                self.digests[name] = hashlib.file_digest(file, "sha256").hexdigest()[:20]
-        except OSError:
-            self.digests[name] = None
+            stamp = _stamp(self._folder / name)
+            if self._digests.get(name, (None, ""))[0] != stamp:
+                with open(self._folder / name, "rb") as file:
+                    self._digests[name] = stamp, hashlib.file_digest(file, "sha256").hexdigest()[:20]
+            return self._digests[name][1]
+        except (OSError, ValueError):
+            return _ABSENT
 
-    def read(self, name: str, is_literal: bool) -> tuple[bytes, str]:
-        """A file's bytes and their digest. A path that the manifest does not spell out is confined. It blocks."""
+    def _name(self, path: str) -> str:
+        return path.removeprefix(f"{self._folder}/").removeprefix("./")
+
+    def _matches(self, pattern: str) -> list[str]:
+        """No pattern finds the store, or a file of variables."""
+        found = glob.glob(pattern, root_dir=self._folder, recursive=True)
+        return sorted(path for path in set(found) if not self._is_barred(Path(os.path.realpath(self._folder / path))))
+
+    # Reading
+
+    def data(self, path: object, reader: Reader) -> bytes:
+        """A file's bytes."""
+        name = self._checked(path, reader)
         try:
-            path = Path(os.path.realpath(self._folder / name))
-            if not is_literal:
-                self._confine(name, path)
-            with open(_regular(path), "rb") as file:
-                data = file.read(limits.MEDIA_BYTES + 1)
-        except (OSError, ValueError) as error:
-            why = getattr(error, "strerror", None) or error
-            raise _refusal(f"cannot read {quote(name)} ({why}); paths start at the manifest's folder") from None
-        if len(data) > limits.MEDIA_BYTES:
-            raise _refusal(f"{quote(name)} is over {limits.MEDIA_BYTES // limits.MIB} MiB; make it smaller")
-        digest = self.digests[name] = hashlib.sha256(data).hexdigest()[:20]
-        return data, digest
+            stamp = _stamp(self._folder / name)
+            if stamp[0] > limits.FILE_BYTES:
+                raise _refusal(f"{quote(name)} is over {limits.FILE_BYTES // limits.MIB} MiB; split it")
+            data = (self._folder / name).read_bytes()
+        except OSError as error:
+            reader.note(Fact("file", name, _ABSENT))
+            raise _refusal(
+                f"cannot read {quote(name)} ({error.strerror}); paths start at the manifest's folder"
+            ) from None
+        seen = hashlib.sha256(data).hexdigest()[:20]
+        self._digests[name] = stamp, seen
+        reader.note(Fact("file", name, seen))
+        return data
 
-    def _confine(self, name: str, path: Path) -> None:
-        if not path.is_relative_to(self._folder):
-            what = f"the path {quote(name)} was worked out at run time, and leads out of the manifest's folder"
-            raise _refusal(f"{what}; move the file there, or have a function return its bytes")
-        if path.name.startswith(".env") or any(path.is_relative_to(barred) for barred in self._barred):
-            raise _refusal(f"the path {quote(name)} leads into the store or to a file of variables; name another file")
+    def text(self, path: object, encoding: str | None, reader: Reader) -> str:
+        """A file's text."""
+        try:
+            return decode(self.data(path, reader), encoding, "read")
+        except Unreadable as error:
+            raise _refusal(f"{path}:{error.line}: {error}") from None
+
+    def rows(self, path: object, encoding: str | None, delimiter: str | None, reader: Reader) -> list[Any]:
+        """A table's records. All who ask share one list, so nobody may change it."""
+        name = self._checked(path, reader)
+        with self._parsing:
+            seen = self._look_at("file", name)
+            if (held := self._tables.get((name, seen, encoding, delimiter))) is not None:
+                reader.note(Fact("file", name, seen))
+                return held
+            try:
+                text = decode(self.data(path, reader), encoding, "rows")
+                suffix = os.path.splitext(name)[1].lower()
+                found = tables.records(text, suffix, delimiter, lambda what: reader.warn(f"{name}: {what}"))
+            except Unreadable as error:
+                raise _refusal(f"{name}:{error.line}: {error}") from None
+            if len(self._tables) >= _MOST_TABLES_HELD:
+                del self._tables[next(iter(self._tables))]
+            self._tables[name, self._digests[name][1], encoding, delimiter] = found
+            return found
+
+    def glob(self, pattern: object, folder: object, reader: Reader) -> list[str]:
+        """The sorted paths that match. Each begins with `folder`, whose name is no pattern."""
+        pattern, folder = _as_path(pattern), _as_path(folder)
+        start = "" if folder == "." else os.path.join(folder, "")
+        fixed = folder if os.path.isabs(pattern) else start + pattern
+        is_literal = pattern in reader.literals and (folder == "." or folder in reader.literals)
+        if not is_literal:
+            self._confine(fixed, self._folder / folder)
+        if not (self._folder / folder).is_dir():
+            raise _refusal(f"there is no folder {quote(folder)}; paths start at the manifest's folder")
+        found = self._listed(os.path.join(glob.escape(start), pattern), reader, is_literal)
+        if not found:
+            reader.warn(f"no file matches {quote(pattern)} in {quote(folder)}; paths start at the manifest's folder")
+        return found
+
+    def _listed(self, pattern: str, reader: Reader, is_literal: bool) -> list[str]:
+        if not is_literal:
+            fixed = os.path.dirname(pattern[: found.start()]) if (found := re.search(r"[*?[]", pattern)) else pattern
+            self._confine(pattern, self._folder / fixed, may_hold_allowed="[" in pattern)
+        matches = self._matches(pattern)
+        for parent in () if is_literal else {os.path.dirname(path) for path in matches}:
+            self._confine(pattern, self._folder / parent)
+        name = pattern.removeprefix(f"{glob.escape(str(self._folder))}/").removeprefix("./")
+        reader.note(Fact("listing", name, digest(matches if name == pattern else self._matches(name))))
+        return matches
+
+    def track(self, path: object, reader: Reader) -> None:
+        """Rest on a file, on all in a folder, or on all that a pattern matches."""
+        given = _as_path(path)
+        is_literal = given in reader.literals
+        if (self._folder / given).is_dir():
+            names = self._listed(os.path.join(glob.escape(self._checked(given, reader)), "**"), reader, is_literal)
+        elif glob.has_magic(given) and not (self._folder / given).exists():
+            names = self._listed(given, reader, is_literal)
+        else:
+            names = [self._checked(given, reader)]
+        for name in map(self._name, names):
+            if not (self._folder / name).is_dir() and "__pycache__" not in name:
+                reader.note(Fact("file", name, self._look_at("file", name)))
+
+    # Where a path may lead
+
+    def _checked(self, path: object, reader: Reader) -> str:
+        given = _as_path(path)
+        if given not in reader.literals:
+            self._confine(given, self._folder / given)
+        return self._name(given)
+
+    def _confine(self, shown: str, path: Path, may_hold_allowed: bool = False) -> None:
+        """`may_hold_allowed` is for the fixed start of a pattern, which ends early where a folder's name has a `[`."""
+        real = Path(os.path.realpath(path))
+        if self._is_barred(real) or path.name.startswith(".env"):
+            raise _refusal(f"the path {quote(shown)} leads into the store or to a file of variables; name another file")
+        allowed = [*self._allowed, self._real_run_folder]
+        if may_hold_allowed and any(folder.is_relative_to(real) for folder in allowed):
+            return
+        if not any(real.is_relative_to(folder) for folder in allowed):
+            what = f"the path {quote(shown)} was worked out at run time, and leads out of the manifest's folder"
+            raise _refusal(f"{what}; pass its folder as an input with format: path, or put it under run.folder")
+
+    def _is_barred(self, real: Path) -> bool:
+        if real.name.startswith(".env") or real in self._variables:
+            return True
+        if real.is_relative_to(self._real_run_folder) or not real.is_relative_to(self._store):
+            return False
+        if not self._folder.is_relative_to(self._store):
+            return True
+        # The store is a folder of the user's own, so only the runs in it are barred.
+        return real != self._store and (self._store / real.relative_to(self._store).parts[0] / layout.JOURNAL).exists()
 
 
-def _regular(path: Path) -> Path:
-    if not stat.S_ISREG(os.stat(path).st_mode):  # Opening a pipe would never return.
-        raise OSError(0, "it is no plain file")
+def _as_path(value: object) -> str:
+    path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
+    if not isinstance(path, str) or not path or "\0" in path:
+        what = "text that can name no file" if isinstance(path, str) else f"a {type(value).__name__}"
+        raise _refusal(f"a path was needed, and {what} was given; check the value that it comes from")
     return path
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):  # Opening a pipe would never return.
+        raise OSError(0, "it is no plain file")
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
 
 
 def _refusal(message: str) -> AttemptFailed:

@@ -6,33 +6,34 @@ from typing import Any
 
 from tricobbler._base.plain import SMALL
 from tricobbler._base.records import AttemptRecord
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.policies import Dependency
 from tricobbler._runtime.threads import Threads
 from tricobbler._store.folder import RunFolder
 
 
 class Inputs:
-    """`sources` come from the access view. `extras` are an item, or a worker's arguments."""
+    """`sources` come from the access view. `extras` are an item, a worker's arguments, or a state's `inputs`."""
 
     def __init__(
         self,
         folder: RunFolder,
-        policy: StatePolicy,
+        depends_on: Mapping[str, Dependency],
         sources: Mapping[str, AttemptRecord | None],
         extras: Mapping[str, Any],
     ) -> None:
-        self._folder, self._policy, self._sources, self._extras = folder, policy, sources, extras
+        self.extras = extras
+        self._folder, self._depends_on, self._sources = folder, depends_on, sources
         self._loaded: dict[str, Any] = {}
 
     @property
     def names(self) -> list[str]:
         """Every input's name."""
-        return [*self._sources, *self._extras]
+        return [*self._sources, *self.extras]
 
     def load(self, names: Iterable[str] | None = None) -> dict[str, Any]:
         """The values of those `names` that are inputs, or of all inputs."""
         wanted = (
-            self.names if names is None else [name for name in names if name in self._sources or name in self._extras]
+            self.names if names is None else [name for name in names if name in self._sources or name in self.extras]
         )
         for name in wanted:
             if name not in self._loaded:
@@ -40,11 +41,11 @@ class Inputs:
         return {name: self._loaded[name] for name in wanted}
 
     def _load(self, name: str) -> Any:
-        if name in self._extras:
-            return copy.deepcopy(self._extras[name])
+        if name in self.extras:
+            return copy.deepcopy(self.extras[name])
         if (record := self._sources[name]) is None:
             return None
-        if self._policy.depends_on[name].field == "description":
+        if self._depends_on[name].field == "description":
             return self._folder.texts(record)["description"]
         return self._folder.attachment(record)["result"]
 

@@ -5,8 +5,10 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from tricobbler._base.basis import Fact
 from tricobbler._base.errors import UsageError
 from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.files import Reader
 from tricobbler._runtime.runtime import AgentRuntime, without_blocking
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
 from tricobbler._runtime.work import Outcome, Work
@@ -47,6 +49,18 @@ class LocalLink:
 
     def parameter(self, key: str) -> dict[str, Any]:
         return self._attempt.read_parameter(key)
+
+    def index(self) -> int | None:
+        if (index := self._attempt.record.item) is not None:
+            self._attempt.rest_on(Fact("index", "", str(index)))
+        return index
+
+    def run_folder(self) -> str:
+        return str(self._attempt.scope.files.run_folder())
+
+    def track(self, path: str) -> None:
+        # Its own code can open any file, so there is nothing to confine.
+        self._attempt.track([path], Reader(self._attempt.rest_on, self._attempt.write_log, frozenset([path])))
 
     def is_cancelled(self) -> bool:
         return self._attempt.is_cancelled()

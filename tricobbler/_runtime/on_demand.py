@@ -14,14 +14,16 @@ class InputValues(dict[str, Any]):
 
     def __init__(self, values: dict[str, Any], policy: StatePolicy, context: Callable[[], RunReader]) -> None:
         super().__init__(values)
-        granted = access.granted(policy) if policy.for_each is not None else {}
+        granted = access.granted(policy) if policy.for_each is not None and policy.inputs is None else {}
         self._withheld = {name: source for name, source in granted.items() if name not in values}
         self._context = context
 
     def _fetch(self, name: Any) -> None:
         if source := self._withheld.get(name):
-            attachment = self._context().get_attachment_by_state(source.state)
-            super().setdefault(name, attachment[source.field] if attachment and attachment["succeed"] else None)
+            attachments = (self._context().get_attachment_by_state(state) for state in source.states)
+            super().setdefault(
+                name, next((each[source.field] for each in attachments if each and each["succeed"]), None)
+            )
             del self._withheld[name]
 
     def __getitem__(self, name: str) -> Any:

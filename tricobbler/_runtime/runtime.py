@@ -1,7 +1,9 @@
 """`AgentRuntime`: all that an agent sees of the run. It is the same class in the scheduler and in a child process."""
 
 import logging
+import os
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import attrs
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from mcp.server import Server
 
 T = TypeVar("T")
+PathT = TypeVar("PathT", bound=str | PurePath)
 
 
 @attrs.frozen
@@ -46,6 +49,12 @@ class Link(Protocol):
 
     def parameter(self, key: str) -> dict[str, Any]:
         """The parameter under its key, or nothing if it is absent. The read goes on record."""
+
+    def index(self) -> int | None: ...
+
+    def run_folder(self) -> str: ...
+
+    def track(self, path: str) -> None: ...
 
     def is_cancelled(self) -> bool: ...
 
@@ -97,10 +106,25 @@ class AgentRuntime:
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """This attempt's own copy of its dependencies' results, its `item`, or a worker's arguments."""
+        """This attempt's own copy of its dependencies' results, its `item`, a worker's arguments, or its `inputs`."""
         if self._inputs is None:
             self._inputs = InputValues(self._link.inputs(), self._brief.policy, self._link.context)
         return self._inputs
+
+    @property
+    def index(self) -> int | None:
+        """The item's place in its list, or None. An item that has asked runs again when its place changes."""
+        return self._link.index()
+
+    @property
+    def run_folder(self) -> Path:
+        """A folder in the run for agents' files. It is kept across resumes."""
+        return Path(self._link.run_folder())
+
+    def track(self, path: PathT) -> PathT:
+        """Say that this attempt reads a file, a folder or a pattern, so that an edit reruns it. Gives `path` back."""
+        self._link.track(os.path.abspath(str(path)))
+        return path
 
     @property
     def feedback(self) -> list[Feedback]:

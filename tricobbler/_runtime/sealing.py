@@ -38,7 +38,7 @@ async def commit(
     """Store the attempt. A result that cannot be stored turns it into a failure. Raises StoreError."""
     services = attempt.services
     staged = None
-    runs_user_code = schema is not None or describe is not None or not is_small(ending.result)
+    runs_user_code = any((schema is not None, describe, attempt.policy.check)) or not is_small(ending.result)
     if ending.status == "succeeded" and runs_user_code:
         try:
             staged = await _stage_in_thread(attempt, ending, schema, describe)
@@ -107,6 +107,8 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
         texts["text"] = masked[: limits.RESULT_TEXT_CHARACTERS]
     if len(text) > limits.RESULT_TEXT_CHARACTERS:
         texts["is_cut"] = True
+    if ending.status == "failed" and attempt.output is not None:
+        texts["output"] = attempt.output()
     return texts
 
 
@@ -129,6 +131,12 @@ async def _stage_in_thread(
 def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, describe: Describe | None) -> Staged:
     if schema is not None and (problem := result_mismatch(schema, ending.result)):
         raise failures.invalid_result(f"the result does not fit return_type: {problem.discreet}", _result_text(ending))
+    if (
+        attempt.policy.check
+        and attempt.record.agent_id is not None
+        and (failed := attempt.failed_checks(ending.result))
+    ):
+        raise failures.invalid_result(failed, _result_text(ending))
     texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
     path = attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}")
     try:

@@ -46,5 +46,5 @@ class Scope:
     mcp_servers: Mapping[str, Mapping[str, Any]]
     scripts: "Scripts"
     files: Files
-    why_stale: Callable[[str, Basis], str | None]
-    """The plan's verdict on a state's unfinished work that rests on a basis."""
+    why_stale: Callable[[str, Basis, int | None], str | None]
+    """The plan's verdict on a state's unfinished work that rests on a basis, and is an item if it has an index."""

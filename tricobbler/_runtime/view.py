@@ -1,16 +1,20 @@
 """The one access view. Arguments, templates, prompts, `runtime.context` and the MCP tools all get their data here."""
 
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import attrs
+
 from tricobbler._base.basis import Fact
-from tricobbler._base.errors import AccessDenied
+from tricobbler._base.errors import AccessDenied, StoreError
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote
+from tricobbler._base.values import Feedback
 from tricobbler._manifest import access
 from tricobbler._manifest.graph import Graph
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.policies import Dependency, StatePolicy
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import History
 from tricobbler._store.lines import BrowsedLine, MissedLine, ReadLine
@@ -24,7 +28,24 @@ def input_sources(
 ) -> dict[str, AttemptRecord | None]:
     """The attempt behind each of a state's inputs. An optional one that did not succeed has None."""
     granted = access.granted(policy)
-    return {name: history.states[source.state].result for name, source in granted.items() if name not in without}
+    return {name: _taken(history, source) for name, source in granted.items() if name not in without}
+
+
+def _taken(history: History, source: Dependency) -> AttemptRecord | None:
+    for name in source.states:
+        if result := history.states[name].result:
+            return result
+    return None
+
+
+def with_output(folder: RunFolder, policy: StatePolicy, feedback: Feedback) -> Feedback:
+    """Feedback with what the failed command wrote, if the state may have contents."""
+    attempts = folder.history.states[feedback.state].attempts if feedback.state in folder.history.states else []
+    for record in reversed(attempts) if access.has_right(policy, "contents") else ():
+        if record.error is not None and feedback.message == (record.error.message or record.error.type):
+            with suppress(StoreError):
+                return attrs.evolve(feedback, output=folder.texts(record)["output"])
+    return feedback
 
 
 class AccessView(RunView):

@@ -2,24 +2,26 @@
 
 from collections import ChainMap
 from collections.abc import Collection, Mapping
+from itertools import chain
 
-from tricobbler._base.basis import Fingerprint, Symbols
+from tricobbler._base.basis import Fact, Fingerprint, Symbols
 from tricobbler._code.scripts import Scripts
-from tricobbler._manifest import names
+from tricobbler._manifest import names, run_inputs
 from tricobbler._runtime.files import Files
 from tricobbler._scheduler.steps import Step
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store.folder import RunFolder
+from tricobbler._store.history import Ownership
 
 
 class WorkflowDefinitions:
-    """`staleness.Definitions` for a workflow. The files that the run rests on are read once, here."""
+    """`staleness.Definitions` for a workflow. `last_owner` is the one before this start or resume."""
 
-    def __init__(self, workflow: Workflow, run: RunFolder) -> None:
+    def __init__(self, workflow: Workflow, run: RunFolder, last_owner: Ownership | None) -> None:
         history = run.history
-        self.read_files = Files(workflow.folder, [run.path, run.path.parent, *workflow.files_of_variables])
-        for path in history.files:
-            self.read_files.look_at(path)
+        opened = run_inputs.paths_in(workflow.manifest.master, workflow.parameters).values()
+        left = last_owner.ended.files if last_owner and last_owner.ended else {}
+        self.files = Files(workflow.folder, run.path, chain(*opened), workflow.files_of_variables, left)
         self.script_files = Scripts(workflow.folder)
         self._workflow = workflow
         self._symbols = ChainMap(workflow.symbols, history.symbols)
@@ -34,9 +36,8 @@ class WorkflowDefinitions:
     def scripts(self) -> Mapping[str, str | None]:
         return self.script_files.digests
 
-    @property
-    def files(self) -> Mapping[str, str | None]:
-        return self.read_files.digests
+    def file(self, fact: Fact) -> str | None:
+        return self.files.value_now(fact)
 
     def fallback(self, state: str, worker: str) -> str | None:
         step = self._step(state, worker)
@@ -56,5 +57,5 @@ class WorkflowDefinitions:
     def list_only(self, state: str) -> Collection[str]:
         step = self._workflow.steps[state]
         sources = step.policy.depends_on
-        handed = {source.state for name, source in sources.items() if name not in step.withheld}
-        return {source.state for source in sources.values()} - handed
+        handed = {each for name, source in sources.items() if name not in step.withheld for each in source.states}
+        return set(self._workflow.graph.needs[state]) - handed

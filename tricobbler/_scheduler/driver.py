@@ -3,20 +3,21 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import anyio
 
 from tricobbler._base import failures
+from tricobbler._base.basis import Fact
 from tricobbler._base.errors import StoreError
-from tricobbler._base.text import quote
+from tricobbler._base.text import quote, span
 from tricobbler._plan import messages as m
 from tricobbler._plan.plan import Plan
-from tricobbler._runtime.inputs import Inputs
+from tricobbler._runtime.files import Reader
 from tricobbler._runtime.services import Scope, Services
-from tricobbler._runtime.view import input_sources
-from tricobbler._scheduler import recording
+from tricobbler._scheduler import output, recording
 from tricobbler._scheduler.evaluation import Evaluation, evaluate
 from tricobbler._scheduler.launcher import ItemList, Launcher
 from tricobbler._scheduler.publisher import Publisher
@@ -43,6 +44,7 @@ class Driver:
     ) -> None:
         self._plan = plan
         self._workflow = workflow
+        self._scope = scope
         self._services = services
         self._publisher = publisher
         self._stop = stop
@@ -52,6 +54,7 @@ class Driver:
         self._evaluations: dict[str, Evaluation] = {}
         self._is_dispatching = False
         self._has_stopped = False
+        self._ending = m.End("stopped")
         self._ended = anyio.Event()
         start_task = services.resources.start_task
         self._obey: dict[type, Callable[[Any], object]] = {
@@ -70,11 +73,18 @@ class Driver:
             m.End: self._end,
         }
 
-    async def run(self, first: m.Event) -> None:
-        """Drive the plan until it ends."""
+    async def run(self, first: m.Event) -> Any:
+        """Drive the plan until it ends. Gives the workflow's `output`, if it declares one."""
+        if (seconds := self._services.execution.deadline) is not None:
+            self._services.resources.start_task(self._stop_at, seconds)
         with self._stop.waking(partial(self._services.threads.post, self.dispatch)):
             self.dispatch(first)
             await self._ended.wait()
+        try:
+            return await self._close(self._ending)
+        except StoreError as error:
+            self._services.log.fail(error)
+            return None
 
     def dispatch(self, event: m.Event | None = None) -> None:
         """Tell the plan of an event. Without one, only look for a request to stop."""
@@ -122,18 +132,19 @@ class Driver:
             self._publisher.emit("state.settled", name, execution_id, details)
 
     async def _evaluate(self, instruction: m.Evaluate) -> None:
-        name, workflow = instruction.state, self._workflow
-        policy = workflow.steps[name].policy
-        inputs = Inputs(self._owner, policy, input_sources(self._owner.history, policy), {})
+        name, services, read = instruction.state, self._services, set[Fact]()
+        reader = Reader(read.add, lambda warning: services.log.warn_of_setup(f"state {quote(name)}: {warning}"))
+        found, error = Evaluation(), None
         try:
-            found = await self._services.threads.run(
-                evaluate, workflow.gives_free_text, policy, inputs, workflow.parameters, instruction.feedback
+            found = self._evaluations[name] = await services.threads.run(
+                evaluate, self._workflow, name, self._owner, self._scope.files, instruction.feedback, reader
             )
-        except (Exception, SystemExit) as error:
-            self.dispatch(m.Evaluated(name, error=failures.for_the_record(failures.describe(error), workflow.secrets)))
-        else:
-            self._evaluations[name] = found
-            self.dispatch(m.Evaluated(name, found.go, found.keys))
+        except (Exception, SystemExit) as raised:
+            error = failures.for_the_record(failures.describe(raised), services.secrets)
+        if read != self._owner.history.states[name].deciding:
+            with suppress(StoreError):  # The run is stopping for that.
+                services.log.guarded(self._owner.append, lines.DecidedLine(state=name, on=lines.as_seen(read)))
+        self.dispatch(m.Evaluated(name, found.go, found.keys, error, frozenset(read)))
 
     def _listed(self, listed: m.Listed) -> None:
         self._launcher.lists[listed.state] = ItemList(self._evaluations.pop(listed.state).items, listed.reused)
@@ -167,6 +178,30 @@ class Driver:
         self.dispatch(m.Chosen(await self._publisher.offer_suspension(suspend.state, execution_id, suspend.reason)))
 
     def _end(self, end: m.End) -> None:
+        self._ending = end
         self._ended.set()
-        self._owner.append(recording.end_line(end))
-        self._services.log.note(f"the run ended: {end.status}" + (f" ({end.reason})" if end.reason else ""))
+
+    async def _stop_at(self, seconds: float) -> None:
+        await anyio.sleep(seconds)
+        self.dispatch(m.Stop(f"its deadline of {span(seconds)} passed"))
+
+    async def _close(self, end: m.End) -> Any:
+        """Work out the workflow's output, and put the end on record."""
+        services, written, value = self._services, self._workflow.manifest.output, None
+        try:
+            if written is not None:
+                value = await services.threads.run(output.work_out, written, self._scope, services)
+        except StoreError:
+            raise
+        except Exception as raised:
+            why = f"its output cannot be worked out: {services.secrets.mask(failures.describe(raised).message)}"
+            services.log.warn(why)
+            end = m.End("failed", why) if end.status == "succeeded" else end
+        left = {}
+        if written is not None:
+            await services.threads.run(output.save, value, self._owner)
+        if self._owner.history.files:
+            left = await services.threads.run(self._scope.files.as_left, list(self._owner.history.files))
+        self._owner.append(recording.end_line(end, left))
+        services.log.note(f"the run ended: {end.status}" + (f" ({end.reason})" if end.reason else ""))
+        return value

@@ -1,8 +1,7 @@
 """Working out what a state leaves to run time: its condition, its list and its question."""
 
-import re
 from collections import Counter
-from collections.abc import Callable, ItemsView, KeysView, Mapping, Sequence, ValuesView
+from collections.abc import ItemsView, KeysView, Mapping, Sequence, ValuesView
 from typing import Any
 
 import attrs
@@ -10,14 +9,15 @@ import attrs
 from tricobbler._base import limits
 from tricobbler._base.failures import failure
 from tricobbler._base.plain import digest, thaw
-from tricobbler._base.text import YES_OR_NO
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import names, templates
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._runtime import judging
+from tricobbler._runtime.files import Files, Reader
 from tricobbler._runtime.inputs import Inputs
-
-_WHOLE_INPUT = re.compile(r"(\w+)(?:\s*\|\s*\w+|\.\w+\(\))*")
-"""An input by itself, or only tidied, as in `answer | trim`."""
+from tricobbler._runtime.namespace import Namespace
+from tricobbler._runtime.view import input_sources, with_output
+from tricobbler._scheduler.workflow import Workflow
+from tricobbler._store.folder import RunFolder
 
 
 @attrs.define
@@ -31,28 +31,32 @@ class Evaluation:
 
 
 def evaluate(
-    gives_free_text: Callable[[str], bool],
-    policy: StatePolicy,
-    inputs: Inputs,
-    parameters: Mapping[str, Any],
-    feedback: Sequence[Feedback],
+    workflow: Workflow, name: str, folder: RunFolder, files: Files, feedback: Sequence[Feedback], reader: Reader
 ) -> Evaluation:
-    """Loads inputs and renders, so call it in a thread."""
+    """Loads inputs and files, and renders, so call it in a thread."""
+    policy = workflow.steps[name].policy
+    namespace = Namespace(
+        inputs=[Inputs(folder, policy.depends_on, input_sources(folder.history, policy), {})],
+        settings=names.settings(policy, workflow.parameters),
+        feedback=[with_output(folder, policy, each) for each in feedback],
+        files=files,
+        run_id=folder.path.name,
+        note=reader.note,
+        warn=reader.warn,
+    )
 
-    def value_of(template: templates.Template) -> Any:
-        used = template.names
-        return template.render(names.plain_values(policy, parameters, feedback, used) | inputs.load(used))
+    def is_free_text(argument: str) -> bool:
+        return argument in policy.depends_on and any(map(workflow.gives_free_text, policy.depends_on[argument].states))
 
-    if policy.when is not None and not _is_true(gives_free_text, policy, value_of(templates.expression(policy.when))):
+    if policy.when is not None and not judging.is_true("when", policy.when, namespace, is_free_text, {}):
         return Evaluation(go=False)
     if policy.wait is not None:
         prompt = policy.wait.get("prompt")
-        return Evaluation(question=policy.description if prompt is None else value_of(templates.template(prompt)))
+        return Evaluation(question=policy.description if prompt is None else namespace.text(prompt))
     if policy.for_each is None:
         return Evaluation()
-    listed = (
-        value_of(templates.expression(policy.for_each)) if isinstance(policy.for_each, str) else thaw(policy.for_each)
-    )
+    written = policy.for_each
+    listed = namespace.render(templates.expression(written)) if isinstance(written, str) else thaw(written)
     items = _as_list(listed)
     seen: Counter[str] = Counter()
     keys = []
@@ -60,20 +64,6 @@ def evaluate(
         keys.append(f"{key}#{seen[key]}" if seen[key] else key)
         seen[key] += 1
     return Evaluation(items=items, keys=keys)
-
-
-def _is_true(gives_free_text: Callable[[str], bool], policy: StatePolicy, value: Any) -> bool:
-    # Any text is true to Python, but "no" was meant as the opposite, and so may anything a person or a model says.
-    if isinstance(value, str) and value.strip():
-        whole = _WHOLE_INPUT.fullmatch((policy.when or "").strip("{} "))
-        source = policy.depends_on.get(whole[1]) if whole else None
-        is_free = source is not None and gives_free_text(source.state)
-        if not YES_OR_NO.get(value.strip(" \t\r\n.!*_`\"'").lower(), not is_free):
-            fix = "give a wait state schema: {type: boolean}, or a model such a return_type"
-            fix = fix if is_free else "have it return a boolean"
-            message = f"when needs true or false, and got text that may mean no; compare the text, or {fix}"
-            raise failure("exception", "TypeError", message, "prompt_issue")
-    return bool(value)
 
 
 def _as_list(value: Any) -> Sequence[Any]:

@@ -28,7 +28,7 @@ def review(workflow: Workflow, folder: RunFolder, request: resume.Request) -> re
                 lost.add(record.execution_id)
         if step.policy.wait is not None and (answer := signals.read_answer(folder, name)):
             answers[name] = answer.basis
-    definitions = WorkflowDefinitions(workflow, folder)
+    definitions = WorkflowDefinitions(workflow, folder, history.owners[-1] if history.owners else None)
     return resume.decide(workflow.graph, definitions, history.states, resume.Findings(lost, answers), request)
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from tricobbler._base.text import count
 from tricobbler._plan.resume import Decision, Turn
-from tricobbler._runtime.inputs import Inputs
-from tricobbler._runtime.view import input_sources
+from tricobbler._runtime.files import Files, Reader
+from tricobbler._scheduler.definitions import WorkflowDefinitions
 from tricobbler._scheduler.evaluation import evaluate
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store.folder import RunFolder
@@ -40,11 +40,12 @@ def reasons(decision: Decision) -> dict[str, str]:
 def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> dict[str, ItemCounts]:
     """The counts for each `for_each` state that would get a turn, as far as its list is known."""
     counts = {}
+    files = WorkflowDefinitions(workflow, folder, None).files
     for name, turn in decision.turns.items():
         if workflow.steps[name].policy.for_each is None:
             continue
         state = folder.history.states.get(name)
-        if (keys := _list_now(workflow, folder, name, decision.turns)) is not None:
+        if (keys := _list_now(workflow, folder, files, name, decision.turns)) is not None:
             kept = sum(key in turn.kept_items for key in keys)
             counts[name] = ItemCounts(len(keys) - kept, kept, is_exact=True)
         elif state is not None and state.items is not None:
@@ -54,13 +55,13 @@ def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> di
     return counts
 
 
-def _list_now(workflow: Workflow, folder: RunFolder, name: str, turns: Mapping[str, Turn]) -> list[str] | None:
+def _list_now(
+    workflow: Workflow, folder: RunFolder, files: Files, name: str, turns: Mapping[str, Turn]
+) -> list[str] | None:
     if any(need in turns for need in workflow.graph.needs[name]):
         return None
-    policy = workflow.steps[name].policy
-    inputs = Inputs(folder, policy, input_sources(folder.history, policy), {})
     try:
-        return evaluate(workflow.gives_free_text, policy, inputs, workflow.parameters, ()).keys
+        return evaluate(workflow, name, folder, files, (), Reader(lambda fact: None, lambda warning: None)).keys
     except Exception:  # The resume itself reports that.
         return None
 

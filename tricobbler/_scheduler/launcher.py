@@ -14,7 +14,7 @@ from tricobbler._runtime import sealing
 from tricobbler._runtime.attempt import Attempt, Ending
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.services import Scope, Services
-from tricobbler._runtime.view import input_sources
+from tricobbler._runtime.view import input_sources, with_output
 from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.steps import Step
 from tricobbler._scheduler.supervising import Barriers, Supervisor
@@ -74,11 +74,12 @@ class Launcher:
         if step.policy.depends_on and start.parent is None:
             sources = input_sources(services.owner.history, step.policy, step.withheld if start.part else ())
         record = self._record(start, step, sources)
-        inputs = Inputs(services.owner, step.policy, sources, self._own_inputs(start))
+        inputs = Inputs(services.owner, step.policy.depends_on, sources, self._own_inputs(start))
         supervisor = None
         if step.policy.workers and has_agent:
             supervisor = self._supervisors[start.key] = Supervisor(start, self.barriers)
-        attempt = Attempt(services, self._scope, step, record, inputs, start.feedback, supervisor)
+        feedback = start.feedback and tuple(with_output(services.owner, step.policy, each) for each in start.feedback)
+        attempt = Attempt(services, self._scope, step, record, inputs, feedback, supervisor)
         attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
         self._running[start.key] = attempt
         announce = None

@@ -53,7 +53,14 @@ def outline(graph: Graph) -> list[lines.StateEntry]:
         wait = None if policy.wait is None else lines.WaitEntry(policy.wait.get("schema"), policy.timeout)
         entries.append(
             lines.StateEntry(
-                name, policy.stage, policy.priority, graph.needs[name], policy.on_failure, not policy.idempotent, wait
+                name,
+                policy.stage,
+                policy.priority,
+                graph.needs[name],
+                policy.on_failure,
+                not policy.idempotent,
+                wait,
+                graph.choices.get(name, ()),
             )
         )
     return entries
@@ -95,6 +102,6 @@ def items_line(listed: m.Listed) -> lines.ItemsLine:
     )
 
 
-def end_line(end: m.End) -> lines.EndLine:
+def end_line(end: m.End, files: dict[str, str]) -> lines.EndLine:
     """The run's last line."""
-    return lines.EndLine(status=end.status, time=time.time(), reason=end.reason, redo=list(end.redo))
+    return lines.EndLine(status=end.status, time=time.time(), reason=end.reason, redo=list(end.redo), files=files)

@@ -53,8 +53,9 @@ class _Results(Mapping[str, Any]):
 class RunResult:
     """How a run stood when `start` or `resume` returned. Agents' failures are reported here, and never raised."""
 
-    def __init__(self, folder: RunFolder) -> None:
+    def __init__(self, folder: RunFolder, declared_output: tuple[Any] | None) -> None:
         self._folder, self._history = folder, folder.history
+        self._declared_output = declared_output
 
     @property
     def status(self) -> RunStatus:
@@ -81,6 +82,13 @@ class RunResult:
     def results(self) -> Mapping[str, Any]:
         """The result of each state that succeeded, in plan order. Each look-up loads a fresh copy from disk."""
         return _Results(self._folder)
+
+    @property
+    def output(self) -> Any:
+        """The manifest's `output`. If it has none, the result of the last state in plan order, or None."""
+        if self._declared_output is not None:
+            return self._declared_output[0]
+        return self.results.get(next(reversed(self._history.outline)))
 
     @cached_property
     def states(self) -> Mapping[str, StateResult]:
@@ -115,6 +123,11 @@ class RunResult:
         counts = Counter(self._history.states[name].status for name in self._history.outline)
         tally = ", ".join(f"{number} {status}" for status, number in counts.most_common())
         return f"<RunResult {self.run_id} {self.status}: {'; '.join([tally, *self._failures()])}>"
+
+
+def has_declared_output(result: RunResult) -> bool:
+    """Whether the run's manifest has an `output`."""
+    return result._declared_output is not None
 
 
 def run_of(result: RunResult) -> OpenRun:

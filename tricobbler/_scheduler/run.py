@@ -60,6 +60,7 @@ class Run:
     stop: StopRequest
     max_concurrency: int | None
     last_group: int | None
+    only: str | None
     env_file: Path | None
     resumption: Resumption | None = None
 
@@ -122,6 +123,7 @@ class Run:
             watchdog=held.enter_context(closing(Watchdog(resources.threads, log.warn))),
             emit=publisher.emit,
         )
+        output = None
         if has_work:
             first = self._first_event(services)
             self._announce(services, publisher)
@@ -130,7 +132,7 @@ class Run:
                 log.warn_of_setup(
                     f"{what}, where their relative paths mean other files; resume it from there if they use any"
                 )
-            await self._driver(services, publisher).run(first)
+            output = await self._driver(services, publisher).run(first)
             log.sum_up_warnings()
             if sealing.is_worth_syncing(services, time.monotonic() - began) and not log.store_failure:
                 await resources.threads.run(owner.sync)
@@ -143,13 +145,16 @@ class Run:
             raise StoreError(f"{self.folder} was deleted or moved during the run, which has stopped; start it again")
         if log.store_failure is not None:
             raise StoreError(f"{log.store_failure}, then resume run {self.folder.name}: its finished work is kept")
-        return RunResult(owner)
+        return RunResult(owner, None if self.workflow.manifest.output is None else (output,))
 
     def _has_work(self, line: OwnerLine) -> bool:
         """False for a resume that has nothing to run and nothing new to record. It leaves the folder as it is."""
         if self.resumption is None or self.resumption.decision.turns:
             return True
-        history = self.resumption.owner.history
+        owner = self.resumption.owner
+        if self.workflow.manifest.output is not None or owner.output_copy():  # It is worked out at each end.
+            return True
+        history = owner.history
         is_same = list(history.outline.values()) == line.states and history.parameters == line.parameters
         return history.status != "succeeded" or not is_same
 
@@ -224,7 +229,7 @@ class Run:
 
     def _driver(self, services: Services, publisher: Publisher) -> Driver:
         workflow, history = self.workflow, services.owner.history
-        definitions = WorkflowDefinitions(workflow, services.owner)
+        definitions = WorkflowDefinitions(workflow, services.owner, history.owners[-2] if history.owners[1:] else None)
         plan = Plan(
             workflow.manifest,
             definitions,
@@ -233,6 +238,7 @@ class Run:
             max_concurrency=self._concurrency(services.log),
             agent_limits=workflow.agent_limits,
             last_group=self.last_group,
+            only=self.only,
         )
         scope = Scope(
             graph=workflow.graph,
@@ -240,7 +246,7 @@ class Run:
             parameters=workflow.parameters,
             mcp_servers=workflow.manifest.mcp_servers,
             scripts=definitions.script_files,
-            files=definitions.read_files,
+            files=definitions.files,
             why_stale=plan.why_stale,
         )
         return Driver(plan, workflow, scope, services, publisher, self.stop)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tricobbler._agents.base import BaseAgent
-from tricobbler._base.errors import UsageError
+from tricobbler._base.errors import ManifestError, UsageError
 from tricobbler._base.plain import thaw
 from tricobbler._base.secrets import Secrets, looks_random
 from tricobbler._base.text import nearest, quote, suggest
-from tricobbler._manifest import env_files
+from tricobbler._manifest import env_files, run_inputs
 from tricobbler._manifest.manifest import Manifest, folder_of, graph_of, reread
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
@@ -74,6 +74,7 @@ class Scheduler:
         limit = conform({"max_concurrency": max_concurrency}, shape("execution"), problems)
         problems.raise_any()
         self._parameters, self._max_concurrency = thaw(given.get("parameters", {})), limit.get("max_concurrency")
+        self._typed_in = Path.cwd()
         self._env_file = None if env_file is None else Path(os.path.abspath(env_file))
         self._handlers: list[tuple[str, events.Handler]] = []
         self._active: dict[str, StopRequest] = {}
@@ -102,26 +103,41 @@ class Scheduler:
         for warning in warnings_of(self):
             logging.getLogger("tricobbler").warning("%s", warning)
 
-    def start(self, until: str | None = None) -> RunResult:
-        """Begin a fresh run, and block until it ends. `until` stops it after that stage, or that state's group."""
-        with self._claim() as stop, self._fresh(stop, until) as run:
+    def start(self, until: str | None = None, *, only: str | None = None) -> RunResult:
+        """Begin a fresh run, and block until it ends.
+
+        `until` stops it after that stage, or that state's group. `only` runs just that state and what it needs.
+        """
+        with self._claim() as stop, self._fresh(stop, until, only) as run:
             return run.execute_blocking()
 
-    async def start_async(self, until: str | None = None) -> RunResult:
+    async def start_async(self, until: str | None = None, *, only: str | None = None) -> RunResult:
         """`start` on the caller's event loop, asyncio or trio. Cancelling it stops the run cleanly."""
-        with self._claim() as stop, self._fresh(stop, until) as run:
+        with self._claim() as stop, self._fresh(stop, until, only) as run:
             return await run.execute()
 
-    def resume(self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None) -> RunResult:
+    def resume(
+        self,
+        redo: Iterable[str] = (),
+        keep_finished: bool = False,
+        until: str | None = None,
+        *,
+        only: str | None = None,
+    ) -> RunResult:
         """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed."""
-        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until) as run:
+        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until, only) as run:
             return run.execute_blocking()
 
     async def resume_async(
-        self, redo: Iterable[str] = (), keep_finished: bool = False, until: str | None = None
+        self,
+        redo: Iterable[str] = (),
+        keep_finished: bool = False,
+        until: str | None = None,
+        *,
+        only: str | None = None,
     ) -> RunResult:
         """`resume` on the caller's event loop."""
-        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until) as run:
+        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until, only) as run:
             return await run.execute()
 
     def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
@@ -148,7 +164,9 @@ class Scheduler:
             del self._active["run"]
 
     @contextmanager
-    def _workflow(self, past: RunFolder | None, secrets: Secrets) -> Iterator["Workflow"]:
+    def _workflow(
+        self, past: RunFolder | None, secrets: Secrets, may_lack_inputs: bool = False
+    ) -> Iterator["Workflow"]:
         """The workflow as it is now, with its variables in the environment. `past` is the run that it is to resume."""
         from tricobbler._scheduler.workflow import Workflow
 
@@ -161,8 +179,11 @@ class Scheduler:
             secrets.add(value)
         remembered = past.history.parameters if past else {}
         with env_files.lent(variables):
-            overrides = {**remembered, **self._parameters}
-            yield Workflow(self._manifest, self._agents, self._tools, overrides, secrets, files)
+            overrides = {
+                **remembered,
+                **run_inputs.made_absolute(self._manifest.master, self._parameters, self._typed_in),
+            }
+            yield Workflow(self._manifest, self._agents, self._tools, overrides, secrets, files, may_lack_inputs)
 
     def _files_of_variables(self, past: RunFolder | None) -> list[Path]:
         """The manifest's, and then the one that comes over it."""
@@ -175,7 +196,7 @@ class Scheduler:
         return files
 
     def _refuse_misspelt_parameters(self) -> None:
-        declared = self._manifest.master.parameters
+        declared = run_inputs.declared(self._manifest.master)
         problems = Problems(subject="Scheduler.parameters")
         for key in self._parameters.keys() - declared.keys():
             if (guess := nearest(key, declared, 0.75)) and guess not in self._parameters:
@@ -193,11 +214,20 @@ class Scheduler:
         return group
 
     def _run(
-        self, workflow: "Workflow", folder: Path, stop: StopRequest, until: str | None, resumption: "Resumption | None"
+        self,
+        workflow: "Workflow",
+        folder: Path,
+        stop: StopRequest,
+        until: str | None,
+        only: str | None,
+        resumption: "Resumption | None",
     ) -> "Run":
         from tricobbler._scheduler.run import Run
 
+        if only is not None and only not in workflow.steps:
+            raise UsageError(f"only names no state: {quote(only)}; {suggest(str(only), workflow.steps)}")
         return Run(
+            only=only,
             workflow=workflow,
             folder=folder,
             handlers=self._handlers,
@@ -209,10 +239,10 @@ class Scheduler:
         )
 
     @contextmanager
-    def _fresh(self, stop: StopRequest, until: str | None) -> Iterator["Run"]:
+    def _fresh(self, stop: StopRequest, until: str | None, only: str | None) -> Iterator["Run"]:
         folder = layout.run_folder(self._store, self._chosen_id or layout.new_run_id())
         with self._workflow(None, Secrets()) as workflow:
-            run = self._run(workflow, folder, stop, until, None)
+            run = self._run(workflow, folder, stop, until, only, None)
             self._folder, self._context = folder, None
             yield run
 
@@ -228,7 +258,7 @@ class Scheduler:
 
     @contextmanager
     def _resumed(
-        self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None
+        self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None, only: str | None
     ) -> Iterator["Run"]:
         from tricobbler._plan.resume import Request
         from tricobbler._scheduler.findings import review
@@ -240,7 +270,7 @@ class Scheduler:
                 workflow = stack.enter_context(self._workflow(owner, owner.secrets))
                 request = Request(_names(redo), keep_finished)
                 resumption = Resumption(owner, request, review(workflow, owner, request))
-                run = self._run(workflow, owner.path, stop, until, resumption)
+                run = self._run(workflow, owner.path, stop, until, only, resumption)
             except BaseException:
                 owner.close()
                 raise
@@ -259,10 +289,17 @@ class Scheduler:
             yield workflow, folder, review(workflow, folder, Request(_names(redo), keep_finished))
 
 
-def warnings_of(scheduler: Scheduler) -> list[str]:
+def warnings_of(scheduler: Scheduler, may_lack_inputs: bool = False) -> list[str]:
     """Make every check that a start makes, and give what is likely, but not surely, a mistake."""
-    with scheduler._workflow(None, Secrets()) as workflow:
+    with scheduler._workflow(None, Secrets(), may_lack_inputs) as workflow:
         return list(workflow.warnings)
+
+
+def refuse_warnings(scheduler: Scheduler, past: RunFolder | None = None) -> None:
+    """Raise ManifestError if a start, or the resume of `past`, would warn of anything."""
+    with scheduler._workflow(past, Secrets()) as workflow:
+        if workflow.warnings:
+            raise ManifestError(list(workflow.warnings))
 
 
 def dry_run(

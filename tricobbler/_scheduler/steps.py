@@ -10,7 +10,7 @@ from tricobbler._agents.base import BaseAgent, Task, Use, kind_of
 from tricobbler._base.plain import digest
 from tricobbler._base.records import FORMAT
 from tricobbler._code import format_1
-from tricobbler._manifest import access, names
+from tricobbler._manifest import access, names, templates
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime.attempt import Attempt
@@ -50,15 +50,24 @@ class Step:
         """What an attempt of its agent does."""
         assert self.use is not None and self.task is not None
         kind, run = kind_of(self.use.agent), self.task.run
-        rate = kind.definition.get("requests_per_minute")
-        if rate is None or kind.spaces_requests:
+        rate = None if kind.spaces_requests else kind.definition.get("requests_per_minute")
+        is_framed = self.policy.inputs is not None or self.policy.files
+        if rate is None and not is_framed:
             return run
 
-        async def spaced(attempt: Attempt) -> Any:
-            await attempt.spacing("requests", rate).wait(attempt.deadline)
+        async def prepared(attempt: Attempt) -> Any:
+            if rate is not None:
+                await attempt.spacing("requests", rate).wait(attempt.deadline)
+            if is_framed:
+                await attempt.services.threads.run(attempt.frame)
             return await run(attempt)
 
-        return spaced
+        return prepared
+
+    @property
+    def is_model(self) -> bool:
+        """Whether its text is a model's own words."""
+        return self.use is not None and kind_of(self.use.agent).converses
 
     def make_tools(self, attempt: Attempt) -> Toolbox:
         """The tools of one attempt."""
@@ -77,7 +86,7 @@ class Step:
     @cached_property
     def _format_1(self) -> Facets:
         """Format 1 knew a function by its own text, and took a list in a state's parameters for an argument."""
-        unchanged = ("return_type", "dependencies", "handles", "selection")
+        unchanged = ("return_type", "dependencies", "handles", "selection", "inputs", "files", "check")
         facets = {key: self.fingerprint[key] for key in unchanged if key in self.fingerprint}
         if self.use is None:
             return facets
@@ -98,7 +107,7 @@ def state_facets(graph: Graph, policy: StatePolicy, withheld: Collection[str] = 
     if "return_type" in policy.parameters:
         facets["return_type"] = digest(policy.parameters["return_type"])
     sources = [
-        f"{name}={source.state}.{source.field}{'?' if source.optional else ''}"
+        f"{name}={chr(1).join(source.states)}.{source.field}{'?' if source.optional else ''}"
         for name, source in policy.depends_on.items()
         if name not in withheld
     ]
@@ -110,7 +119,23 @@ def state_facets(graph: Graph, policy: StatePolicy, withheld: Collection[str] = 
     return facets
 
 
+def framing_facets(policy: StatePolicy, parameters: Mapping[str, Any]) -> Facets:
+    """Of a state's `inputs`, `files` and `check`, each with the plain values that it names."""
+    checks = [text for text, _ in names.checks_of(policy)]
+    used = {
+        "inputs": (policy.inputs, names.names_in_value(policy.inputs)),
+        "files": (policy.files, names.names_in_value(policy.files)),
+        "check": (checks or None, frozenset().union(*(templates.expression(text).names for text in checks))),
+    }
+    return {
+        key: digest([written, names.settings_named(policy, parameters, wanted, access.granted(policy))])
+        for key, (written, wanted) in used.items()
+        if written is not None
+    }
+
+
 def selection_digest(policy: StatePolicy, parameters: Mapping[str, Any]) -> str:
     """A digest of what decides whether the state runs, over which list, and with what question."""
     values = names.settings_named(policy, parameters, names.deciding_names(policy), policy.depends_on)
-    return digest([policy.when, policy.for_each, policy.allow_failures, policy.wait, values])
+    limit = [] if policy.max_failures is None else [policy.max_failures]
+    return digest([policy.when, policy.for_each, policy.allow_failures, policy.wait, values, *limit])

@@ -11,23 +11,24 @@ import attrs
 
 from tricobbler._agents.base import BaseAgent, Setup, Task, Use, kind_of
 from tricobbler._agents.kinds import KINDS
+from tricobbler._agents.value import VALUE
 from tricobbler._base.plain import EMPTY
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import nearest, one_line, quote, suggest
 from tricobbler._code import loading
 from tricobbler._code.reach import definition_of
-from tricobbler._manifest import access, names, variables
-from tricobbler._manifest.manifest import Manifest, folder_of, graph_of, source_of
+from tricobbler._manifest import access, names, run_inputs, traps, variables
+from tricobbler._manifest.manifest import Manifest, agents_of, folder_of, graph_of, problems_of
 from tricobbler._manifest.policies import StatePolicy, with_values
-from tricobbler._manifest.problems import Problems, Where
-from tricobbler._scheduler.steps import Facets, Step, selection_digest, state_facets
+from tricobbler._manifest.problems import Where
+from tricobbler._scheduler.steps import Facets, Step, framing_facets, selection_digest, state_facets
 from tricobbler._scheduler.tool_lookup import ToolLookup
 from tricobbler._tools.toolbox import Equipment
 
 Functions = Mapping[str, Callable[..., Any]]
 _NO_EQUIPMENT = Equipment()
 _NOT_FOR_WORKERS = {"parameters": EMPTY, "description": ""} | dict.fromkeys(
-    ("when", "for_each", "workers", "attach", "continue_from")
+    ("when", "for_each", "workers", "attach", "continue_from", "agent", "value", "inputs", "check", "files")
 )
 
 
@@ -52,13 +53,14 @@ class Workflow:
         overrides: Mapping[str, Any],
         secrets: Secrets,
         files_of_variables: Sequence[Path],
+        may_lack_inputs: bool = False,
     ) -> None:
         self.files_of_variables = files_of_variables
         self.manifest = manifest
         self.graph = graph_of(manifest)
         self.folder = folder_of(manifest)
         self.overrides = overrides
-        self.parameters = {**manifest.master.parameters, **overrides}
+        self.parameters = run_inputs.defaults(manifest.master, self.folder) | dict(overrides)
         self.secrets = secrets
         self.symbols: dict[str, Mapping[str, str]] = {}
         """The names inside each digest of code in a fingerprint."""
@@ -67,8 +69,12 @@ class Workflow:
         self.holds_descriptors = False
         """Whether any attempt keeps a socket or a pipe open."""
         self.runs_functions = False
-        self._placed_warnings = Problems(source_of(manifest))
-        self._problems = Problems(source_of(manifest))
+        self._placed_warnings = problems_of(manifest)
+        self._problems = problems_of(manifest)
+        self._check_inputs(may_lack_inputs)
+        for where, message in traps.warnings(manifest, self.parameters):
+            self._placed_warnings.note(where, message)
+        self._defined = agents_of(manifest)
         self._sendable: set[int] = set()
         self._tools = ToolLookup(manifest, self.parameters, tools, secrets, self._problems)
         self._given = agents
@@ -98,8 +104,15 @@ class Workflow:
 
     def gives_free_text(self, state: str) -> bool:
         """Whether a state's text is a person's or a model's own words."""
-        step = self.steps[state]
-        return step.agent is None or kind_of(step.agent).converses
+        return self.steps[state].agent is None or self.steps[state].is_model
+
+    def _check_inputs(self, may_lack_inputs: bool) -> None:
+        """A validation needs no value for a required input, but one that is given must fit."""
+        master = self.manifest.master
+        lacking = master.inputs.keys() - self.parameters.keys()
+        for where, message in run_inputs.value_mistakes(master, self.parameters, lacking if may_lack_inputs else ()):
+            self._problems.add(where, message)
+        self.parameters |= {name: f"<{name}>" for name in lacking}  # So that the other checks can go on.
 
     # Agents
 
@@ -108,7 +121,7 @@ class Workflow:
         loading.forget_edited(self.folder)
         used: dict[str, None] = {}
         for policy in self.manifest.states:
-            if policy.wait is None:
+            if policy.wait is None and policy.value is None:
                 used[policy.agent_id] = None
             if policy.workers:
                 used.update(dict.fromkeys(policy.workers["agents"]))
@@ -119,15 +132,16 @@ class Workflow:
             agent_id = wanted.popleft()
             if agent_id in self._given:
                 agents[agent_id] = self._given[agent_id]
-            elif agent_id in self.manifest.agents:
-                keys = dict(self.manifest.agents[agent_id])
+            elif agent_id in self._defined:
+                place, definition = self._defined[agent_id]
+                keys = dict(definition)
                 try:
                     agents[agent_id] = KINDS[keys.pop("type")](agent_id, keys, self.folder)
                 except loading.CodeNotFound as error:
                     agents[agent_id] = None
                     if str(error) not in reported:  # One broken file is one problem, however many agents it holds.
                         reported.add(str(error))
-                        self._problems.add(("agents", agent_id, "function"), str(error))
+                        self._problems.add((*place, "function"), str(error))
             agent = agents.get(agent_id)
             if agent and (stand_in := kind_of(agent).stand_in) and stand_in not in used:
                 used[stand_in] = None
@@ -138,7 +152,7 @@ class Workflow:
         kind = kind_of(agent)
         setup = kind.set_up(agent_id, self.folder, self.secrets)
         for inner, message in setup.mistakes:
-            where = self._first_use_of(agent_id) if agent_id in self._given else ("agents", agent_id, *inner)
+            where = self._first_use_of(agent_id) if agent_id in self._given else (*self._defined[agent_id][0], *inner)
             self._problems.add(where, message)
         self.symbols |= setup.symbols
         self.warnings |= dict.fromkeys(setup.warnings)
@@ -168,17 +182,23 @@ class Workflow:
 
     def _state(self, where: Where, policy: StatePolicy) -> Step:
         decides = policy.when is not None or policy.for_each is not None or policy.wait is not None
+        is_framed = policy.inputs is not None or policy.files or policy.check
         prepared = _NO_AGENT
         if policy.wait is None:
-            inputs = (*access.granted(policy), *names.item_name(policy))
-            prepared = self._prepare(where, None, policy, inputs, names.deciding_names(policy) if decides else ())
+            inputs = (*access.granted(policy), *names.item_name(policy)) if policy.inputs is None else policy.inputs
+            prepared = self._prepare(
+                where, None, policy, inputs, names.own_names(policy) if decides or is_framed else ()
+            )
+        if is_framed:
+            prepared = attrs.evolve(prepared, facets=prepared.facets | framing_facets(policy, self.parameters))
         equipment = prepared.equipment
         if policy.workers:
             equipment = attrs.evolve(equipment, workers=self._prepare_workers(where, policy, prepared.use))
         fingerprint = item_fingerprint = prepared.facets | state_facets(self.graph, policy)
         withheld: Collection[str] = ()
         if decides:
-            withheld = names.list_sources(policy).difference(prepared.task.asks_for if prepared.task else ())
+            asked_for = set(prepared.task.asks_for if prepared.task else ()).difference(policy.inputs or ())
+            withheld = names.list_sources(policy) - asked_for - names.framing_names(policy)
             item_fingerprint = prepared.facets | state_facets(self.graph, policy, withheld)
             fingerprint["selection"] = selection_digest(policy, self.parameters)
         return Step(
@@ -229,11 +249,12 @@ class Workflow:
         facets: Facets = {}
         if policy.resources:
             equipment, facets = self._tools.equip(where, policy)
-        if policy.agent_id not in self._agents:
-            known = [*self._given, *self.manifest.agents]
+        if policy.value is None and policy.agent_id not in self._agents:
+            known = [*self._given, *self._defined]
             fix = suggest(policy.agent_id, known, "define it under agents, or pass it to the Scheduler")
             self._problems.add(as_worker or (*where, "agent_id"), f"there is no agent {quote(policy.agent_id)}; {fix}")
-        if (agent := self._agents.get(policy.agent_id)) is None:
+        agent = self._agents.get(policy.agent_id) if policy.value is None else VALUE
+        if agent is None:
             return _NO_AGENT
         kind = kind_of(agent)
         use = Use(agent, self.manifest, self.parameters, policy, inputs, deciding, self.overrides, self._agents)
@@ -255,9 +276,8 @@ class Workflow:
             facets["servers"] = self._tools.servers_digest(
                 [*kind.servers, *(each.server for each in equipment.outside)]
             )
-        return _Prepared(
-            use, task, equipment, {**self._setups[policy.agent_id].fingerprint, **task.fingerprint, **facets}
-        )
+        shared = EMPTY if agent is VALUE else self._setups[policy.agent_id].fingerprint
+        return _Prepared(use, task, equipment, {**shared, **task.fingerprint, **facets})
 
     def _refuse_unusable_tools(self, where: Where, policy: StatePolicy) -> None:
         fix = "give the function a `runtime` parameter, or set mcp: true on a command"

@@ -171,7 +171,7 @@ def load(path: str, record: AttemptRecord, workflow_folder: Callable[[], Path | 
 
 
 def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
-    """`description`, the result as `text`, and whether that text `is_cut`, without unpickling."""
+    """`description`, the result as `text`, whether that `is_cut`, and a command's `output`. No unpickling."""
     with _open_verified(path, record) as file:
         file.seek(record.pickle_size)
         try:
@@ -181,6 +181,7 @@ def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
                 "description": description,
                 "text": str(texts.get("text", description)),
                 "is_cut": "is_cut" in texts,
+                "output": str(texts.get("output", "")),
             }
         except (ValueError, LookupError, TypeError):
             raise StoreError(f"the attachment {record.execution_id} is damaged; redo its state") from None

@@ -59,6 +59,15 @@ class RunFolder:
         """A committed attempt's `description`, its result as `text`, and whether that text `is_cut`."""
         return attachments.load_texts(self.file(record.execution_id, layout.PICKLE), record)
 
+    def output_copy(self) -> dict[str, Any]:
+        """The workflow's `output` under that key, as the run last ended. It is empty if there is none."""
+        try:
+            copy = json.loads((self.path / layout.OUTPUT).read_bytes())
+        except (OSError, ValueError, RecursionError):
+            return {}
+        is_current = isinstance(copy, dict) and copy.get("epoch") == self.history.epoch
+        return {"output": copy.get("output")} if is_current else {}
+
     def is_intact(self, record: AttemptRecord) -> bool:
         """Whether a committed attempt's attachment is still whole."""
         return attachments.is_intact(self.file(record.execution_id, layout.PICKLE), record)

@@ -1,6 +1,7 @@
 """What a journal says, folded line by line. The owner and every reader use this one fold, so they agree."""
 
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any, assert_never
 
 import attrs
@@ -40,8 +41,8 @@ class History:
         self.symbols: dict[str, Mapping[str, str]] = {}
         self.scripts: set[str] = set()
         """The path of every script that an attempt has run."""
-        self.files: set[str] = set()
-        """The path of every file that an attempt has read."""
+        self.files: set[tuple[str, str]] = set()
+        """The kind and the name of every fact about files."""
         self.states: dict[str, StateRecord] = {}
         self.attempts: dict[str, AttemptRecord] = {}
         self.committed: list[AttemptRecord] = []
@@ -74,8 +75,10 @@ class History:
                 self._on_parameter(line)
             case lines.ScriptLine():
                 self._on_script(line)
-            case lines.FileLine():
-                self._on_file(line)
+            case lines.RestsLine():
+                self._on_rests(line)
+            case lines.DecidedLine():
+                self._on_decided(line)
             case lines.FallbackLine():
                 self._on_fallback(line)
             case lines.ContinuesLine():
@@ -102,7 +105,7 @@ class History:
     def sources(self, name: str) -> Sources:
         """The states whose outcomes `name` is given."""
         entry = self.outline.get(name)
-        return Sources(entry.needs if entry else (), self._handles.get(name, ()))
+        return Sources(entry.needs, self._handles.get(name, ()), entry.choices) if entry else Sources()
 
     def states_to_redo(self) -> list[str]:
         """The states that are not idempotent, and that a resume must be told about before it runs anything."""
@@ -143,7 +146,7 @@ class History:
 
     def _take_outline(self, entries: list[StateEntry]) -> None:
         outline = {entry.name: entry for entry in entries}
-        if not all(need in outline for entry in entries for need in entry.needs):
+        if not all(need in outline for entry in entries for need in chain(entry.needs, *entry.choices)):
             raise UnfitLine("needs")
         self.outline = outline
         self._handles = {}
@@ -211,7 +214,7 @@ class History:
         sources = self.sources(line.state)
         worker = (line.agent or "") if line.role == "worker" else ""
         facts = [Fact("definition", line.role, fingerprint, worker)]
-        for name in sources.needs:
+        for name in sources.rested_on(self.states):
             facts.append(
                 Fact("dependency" if name in handed else "upstream", name, self.states[name].result_id, worker)
             )
@@ -253,9 +256,15 @@ class History:
         self._rest_on(self._attempt(line.id), Fact("script", line.path, line.digest))
         self.scripts.add(line.path)
 
-    def _on_file(self, line: lines.FileLine) -> None:
-        self._rest_on(self._attempt(line.id), Fact("file", line.path, line.digest))
-        self.files.add(line.path)
+    def _facts(self, seen: list[lines.Seen]) -> list[Fact]:
+        self.files.update((each.kind, each.name) for each in seen if each.kind != "index")
+        return [Fact(each.kind, each.name, each.value) for each in seen]
+
+    def _on_rests(self, line: lines.RestsLine) -> None:
+        self._rest_on(self._attempt(line.id), *self._facts(line.on))
+
+    def _on_decided(self, line: lines.DecidedLine) -> None:
+        self._state(line.state).deciding = frozenset(self._facts(line.on))
 
     def _on_fallback(self, line: lines.FallbackLine) -> None:
         attempt = self._attempt(line.id)
@@ -391,5 +400,6 @@ class History:
         state = self._state(line.state)
         state.status, state.reason = "waiting", None
         state.basis = turn_basis(self.states, self.sources(state.name), Fingerprint.of(self.format, line.fingerprint))
+        state.basis |= state.deciding
         if state.asked is None:
             state.asked = line.time

@@ -21,6 +21,8 @@ LOCK = "lock"
 ATTACHMENTS = "attachments"
 SIGNALS = "signals"
 SERVERS = "servers"
+FILES = "files"
+OUTPUT = "output.json"
 LOG, PICKLE, TRANSCRIPT, STAGED = ".log", ".pkl", ".chat.jsonl", ".tmp"
 
 _RUN_ID = re.compile(r"\w[\w.+=@ -]{0,127}")

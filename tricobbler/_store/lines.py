@@ -4,10 +4,12 @@ docs/run-folder.md describes them. A later format may add fields and kinds, but 
 """
 
 import json
-from typing import Annotated, Any, Literal, get_args
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, cast, get_args
 
 import msgspec
 
+from tricobbler._base.basis import Fact
 from tricobbler._base.ledger import SkipCause
 from tricobbler._base.records import AttemptStatus, Role, RunStatus
 from tricobbler._base.values import ErrorInfo, Feedback
@@ -49,6 +51,8 @@ class StateEntry(msgspec.Struct, omit_defaults=True, gc=False):
     once: bool = False
     """Whether it has `idempotent: false`."""
     wait: WaitEntry | None = None
+    choices: tuple[tuple[str, ...], ...] = ()
+    """If it has an `any`: the states that each of its inputs may come from."""
 
 
 class OwnerLine(_Line, tag="owner"):
@@ -125,12 +129,31 @@ class ScriptLine(_Line, tag="script"):
     digest: str
 
 
-class FileLine(_Line, tag="file"):
-    """An attempt reads a file."""
+class Seen(msgspec.Struct, array_like=True):
+    """A file and its digest, a pattern and that of its matches, or an item's place in its list."""
+
+    kind: Literal["file", "listing", "index"]
+    name: str
+    value: str
+
+
+class RestsLine(_Line, tag="rests"):
+    """An attempt has come to rest on these."""
 
     id: str
-    path: str
-    digest: str
+    on: list[Seen]
+
+
+class DecidedLine(_Line, tag="decided"):
+    """A state's `when`, `for_each` or question has read these."""
+
+    state: str
+    on: list[Seen]
+
+
+def as_seen(facts: Iterable[Fact]) -> list[Seen]:
+    """Facts of those kinds, as a line holds them."""
+    return [Seen(cast(Any, fact.kind), fact.name, str(fact.value)) for fact in facts]
 
 
 class FallbackLine(_Line, tag="fallback"):
@@ -228,6 +251,8 @@ class EndLine(_Line, tag="end"):
     time: Seconds
     reason: str | None = None
     redo: list[str] = []
+    files: dict[str, str] = {}
+    """How it leaves what was read under `run.folder`. Only a later change to that is an edit."""
 
 
 Line = (
@@ -239,7 +264,8 @@ Line = (
     | MissedLine
     | ParameterLine
     | ScriptLine
-    | FileLine
+    | RestsLine
+    | DecidedLine
     | FallbackLine
     | ContinuesLine
     | UsageLine

@@ -77,7 +77,7 @@ def read_answer(folder: RunFolder, state: str) -> Answer | None:
 
 def _basis_of_answer(history: History, state: str) -> Basis:
     if asked := history.states[state].basis:
-        return frozenset(fact for fact in asked if fact.kind in ("definition", "dependency"))
+        return frozenset(fact for fact in asked if fact.kind in ("definition", "dependency", "file", "listing"))
     # Before its question, an answer can be about any result that the question will be made from.
     facts = []
     signed = history.owners[-1].signed
@@ -102,6 +102,8 @@ def _written_basis(basis: Basis) -> dict[str, Any]:
     for fact in basis:
         if isinstance(fact.value, Fingerprint):
             written |= {"format": fact.value.format, "fingerprint": dict(fact.value.facets)}
+        elif fact.kind != "dependency":
+            written.setdefault("files", []).append([fact.kind, fact.name, fact.value])
         else:
             written["results"][fact.name] = fact.value
     return written
@@ -109,6 +111,7 @@ def _written_basis(basis: Basis) -> dict[str, Any]:
 
 def _read_basis(written: dict[str, Any]) -> Basis:
     facts = [Fact("dependency", name, result_id) for name, result_id in written["results"].items()]
+    facts += [Fact(*fields) for fields in written.get("files", ())]
     if "fingerprint" in written:
         facts.append(Fact("definition", "state", Fingerprint.of(written["format"], written["fingerprint"])))
     return frozenset(facts)

@@ -196,7 +196,7 @@ class Toolbox:
         attempt, policy = self._attempt, self._attempt.policy
         allowed = [name for name, right in context_tools.RIGHTS.items() if has_right(policy, right)]
         from_list = list_sources(policy)
-        list_only = {source.state for name, source in policy.depends_on.items() if name in from_list}
+        list_only = {state for name in from_list & policy.depends_on.keys() for state in policy.depends_on[name].states}
         if all(state in list_only for state in attempt.scope.graph.predecessors(attempt.record.state)):
             return [name for name in allowed if name == wanted]
         # Under `explicit` all that it may open is in its prompt already.

@@ -45,7 +45,7 @@ class Account:
 
     def _spacing(self, what: str) -> Spacing | None:
         rate = self._model.definition.get(f"{what}_per_minute")
-        return None if rate is None else self._attempt.spacing(what, rate, self._model)
+        return None if rate is None else self._attempt.spacing(what, rate, self._agent_id)
 
     async def wait_for_limits(self, ask: Ask) -> None:
         """Wait until the agent's limits allow a request. Raises BudgetSpent."""

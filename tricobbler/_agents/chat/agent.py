@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition, kind_of
 from tricobbler._agents.chat.endpoint import Endpoint
-from tricobbler._agents.chat.opening import names_used, opening_of, prompts_of
+from tricobbler._agents.chat.opening import Opening, names_used, opening_of, prompts_of
 from tricobbler._base.plain import digest
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote, suggest
-from tricobbler._manifest import variables
-from tricobbler._manifest.manifest import graph_of
+from tricobbler._manifest import templates, variables
+from tricobbler._manifest.manifest import agents_of, graph_of
 
 if TYPE_CHECKING:
     from tricobbler._agents.chat.requester import Requester
@@ -169,6 +169,10 @@ class _ChatKind(Kind):
         policy = use.policy
         prompts, used = prompts_of(policy), names_used(policy)
         chain, mistakes = self._chain(use)
+        models = [kind.definition["model"] for _, kind in chain]
+        if wrong := use.template_mistakes(models):
+            return Task(partial(_run, chain, "", ""), {}, mistakes=wrong)
+        used |= templates.names_in(models)
         has_data = use.inputs is None or use.inputs or policy.parameters.get("args")
         if not prompts and not policy.description and not has_data:
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
@@ -202,7 +206,7 @@ class _ChatKind(Kind):
             agent = chain[-1][1].own_fallback or use.agents.get(name)
             kind = kind_of(agent) if agent else None
             if not isinstance(kind, _ChatKind):
-                fix = suggest(name, use.manifest.agents.keys() - {name}, "name an agent with type: chat")
+                fix = suggest(name, agents_of(use.manifest).keys() - {name}, "name an agent with type: chat")
                 return chain, [
                     ((), f"the fallback {quote(name)} of agent {quote(chain[-1][0])} is no chat agent; {fix}")
                 ]
@@ -221,14 +225,16 @@ class _ChatKind(Kind):
             what = f"max_cost needs the price of {quote(model)}, which is not known for that server"
             yield f"{what}; give agent {quote(agent_id)} price: {{input: X, output: Y}}, in dollars a million tokens"
 
-    def requester(self, attempt: "Attempt", agent_id: str, is_fallback: bool, has_fallback: bool) -> "Requester":
+    def requester(
+        self, attempt: "Attempt", agent_id: str, name: str, is_fallback: bool, has_fallback: bool
+    ) -> "Requester":
         """What makes one attempt's requests to this agent's model."""
         from tricobbler._agents.chat.model import Model
         from tricobbler._agents.chat.requester import Requester
 
         resources = attempt.services.resources
         model = resources.value(
-            (attempt.scope, agent_id, self), lambda: Model(self.definition, self._pinned, resources)
+            (attempt.scope, agent_id, self, name), lambda: Model(self.definition, name, self._pinned, resources)
         )
         return Requester(attempt, model, agent_id, is_fallback, has_fallback)
 
@@ -237,7 +243,7 @@ def _continuation_mistakes(use: Use) -> Iterator[Mistake]:
     if (name := use.policy.continue_from) is not None:
         source = graph_of(use.manifest).states[name]
         agent = use.agents.get(source.agent_id)
-        if source.wait is not None or (agent is not None and not kind_of(agent).converses):
+        if source.wait is not None or source.value is not None or (agent is not None and not kind_of(agent).converses):
             yield ("continue_from",), f"{quote(name)} is no chat state, so it has no conversation; remove continue_from"
 
 
@@ -245,12 +251,19 @@ async def _run(chain: _Chain, fallback_digest: str, description: str, attempt: "
     from tricobbler._agents.chat.conversation import Conversation  # It brings all of the tools with it.
 
     policy = attempt.policy
-    if attempt.inputs.names or policy.attach or any("{" in text for text in prompts_of(policy).values()):
-        opening = await attempt.services.threads.run(opening_of, attempt, description)
-    else:
-        opening = opening_of(attempt, description)
+    written = [variables.expand(kind.definition["model"]) for _, kind in chain]
+
+    def render() -> tuple[Opening, list[str]]:
+        return opening_of(attempt, description, written), [attempt.namespace.text(model).strip() for model in written]
+
+    has_work = (
+        attempt.inputs.names
+        or policy.attach
+        or any(map(templates.is_template, [*prompts_of(policy).values(), *written]))
+    )
+    opening, models = await attempt.services.threads.run(render) if has_work else render()
     requesters = [
-        kind.requester(attempt, agent_id, is_fallback=place > 0, has_fallback=place < len(chain) - 1)
-        for place, (agent_id, kind) in enumerate(chain)
+        kind.requester(attempt, agent_id, model, is_fallback=place > 0, has_fallback=place < len(chain) - 1)
+        for place, ((agent_id, kind), model) in enumerate(zip(chain, models))
     ]
     return await Conversation(attempt, requesters, fallback_digest, opening).run()

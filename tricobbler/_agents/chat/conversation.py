@@ -117,7 +117,7 @@ class Conversation:
         model, definition = self._requester.model, self._definition
         own = [attrs.evolve(spec, schema=tool_schemas.for_servers(spec.schema)) for spec in await self._own_tools()]
         wanted = definition.get("tool_choice")
-        offered = self._tools.context_worth_offering(wanted) if model.ways.context_tools else []
+        offered = self._tools.context_worth_offering(wanted) if self._offers_context() else []
         tools = [*map(context_tools.brief_spec, offered), *own]
         choice = self._tool_choice(tools)
         entries = self._room.shrunk(in_order(self._transcript.entries))
@@ -131,6 +131,11 @@ class Conversation:
             params={key: value for key, value in definition.get("params", {}).items() if value is not None},
             ways=model.ways,
         )
+
+    def _offers_context(self) -> bool:
+        model = self._requester.model
+        # With `inputs` the state has said what its model is to know.
+        return model.ways.context_tools and (self._attempt.policy.inputs is None or "context_tools" in model.pinned)
 
     def _tool_choice(self, tools: Sequence[ToolSpec]) -> str | None:
         choice = self._definition.get("tool_choice")
@@ -179,19 +184,29 @@ class Conversation:
             if not answer.strip():
                 raise invalid_result("the model's reply is empty; check the prompt, or try again with max_retry", text)
             self._warn_if_unsure(turn)
-            return (answer,)
+            return await self._checked(answer, text)
         try:
             value = replies.find_json(text)
             problem = mismatch(self._schema, value)
         except ValueError as error:
             problem = Mismatch(f"it is not JSON ({error})", "it is not JSON")
         if problem is None:
-            return (value,)
+            return await self._checked(value, text)
         request = f"That reply does not fit the schema: {problem.full}. Reply again with only the corrected JSON."
         last = (
             f"the model's reply does not fit return_type after {count(self._repairs(), 'repair')}: {problem.discreet}"
         )
         self._send_back(text, problem.discreet, request, last, True)
+        return None
+
+    async def _checked(self, result: Any, text: str) -> tuple[Any] | None:
+        """A model may mend a result that fails the state's `check`. A reviewer is never asked to change its verdict."""
+        attempt = self._attempt
+        if not attempt.policy.check or attempt.policy.on_failure is not None:
+            return (result,)
+        if (failed := await attempt.services.threads.run(attempt.failed_checks, result)) is None:
+            return (result,)
+        self._send_back(text, failed, f"That reply was rejected: {failed}. Reply again, corrected.", failed, True)
         return None
 
     def _repairs(self) -> int:
@@ -204,8 +219,11 @@ class Conversation:
         self._transcript.add({"role": "user", "content": request}, repair=mark)
 
     def _warn_if_unsure(self, turn: Entry) -> None:
+        agent = quote(self._attempt.record.agent_id)
+        if replies.had_unopened_thinking(turn["message"]["content"]):
+            warning = f"a reply of agent {agent} has </think> but no <think>; all before it is taken as thinking"
+            self._attempt.services.log.warn_once(warning, warning)
         if ending_of(turn.get("finish_reason", "")) == "unsaid":
-            agent = quote(self._attempt.record.agent_id)
             warning = f"the server of agent {agent} does not say why a reply ends, so a cut one would pass for whole"
             self._attempt.services.log.warn_once(warning, warning)
 

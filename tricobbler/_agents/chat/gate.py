@@ -17,6 +17,7 @@ from tricobbler._runtime.deadline import Deadline
 _FAILURES_FOR_AN_OUTAGE = 3
 """From different attempts, with no reply between them. One prompt that the server chokes on is no outage."""
 _FIRST_PROBE, _LONGEST_PROBE = 0.5, 10.0
+_MOST_EXCUSED = 8
 _LATELY = 5.0
 _HEADERS = ("x-ratelimit-{field}-{unit}", "anthropic-ratelimit-{unit}-{field}")
 
@@ -25,11 +26,10 @@ class Gate:
     """Requests pass in order. End each ticket with exactly one of `answered`, `busy`, `failed` and `left`."""
 
     def __init__(self) -> None:
-        self.has_answered = False
-        """Whether the model has ever replied."""
         self.last_refusal: Refusal | None = None
-        self.trouble_since = math.inf
-        """When requests stopped getting through, if they have."""
+        self.answers = 0
+        self.down_since = math.inf
+        """When it began to sit an outage out, unless the server has been heard since."""
         self.failed_probes = 0
         self.given_up_at = -math.inf
         self._pace = Pace()
@@ -38,7 +38,14 @@ class Gate:
         self._failing: set[Hashable] = set()
         self._is_down = False
         self._probe_at = 0.0
+        self._is_probing = False
+        self._excused = 0
         self._tokens_each = 0.0
+
+    @property
+    def has_answered(self) -> bool:
+        """Whether the model has ever replied."""
+        return self.answers > 0
 
     @property
     def is_down(self) -> bool:
@@ -64,8 +71,10 @@ class Gate:
         turn = anyio.Event()
         self._line.append(turn)
         try:
-            while self.given_up_at < came and not (self._is_down and self._out_of_patience(patience) <= 0):
+            while not self._sends_away(came, patience):
                 if self._line[0] is turn and self._opens_at() <= anyio.current_time():
+                    if self._is_down:  # Should this probe hang, another follows.
+                        self._is_probing, self._probe_at = True, anyio.current_time() + _LONGEST_PROBE
                     ticket = self._pace.enter(anyio.current_time())
                     return await self._pass(ticket)
                 with nullcontext() if self._is_down and has_begun else deadline.queueing():
@@ -76,6 +85,12 @@ class Gate:
             self._line.remove(turn)
             if was_first and self._line:
                 self._line[0].set()
+
+    def _sends_away(self, came: float, patience: float) -> bool:
+        """One agent's giving up does not end the patience of another."""
+        if self.down_since < math.inf and self._out_of_patience(patience) > 0:
+            return False
+        return self._is_down or self.given_up_at >= came
 
     async def _pass(self, ticket: Ticket) -> Ticket:
         # One request for each pass of the loop, so that a first refusal is heard before a whole burst has left.
@@ -95,12 +110,12 @@ class Gate:
         return turn
 
     def _out_of_patience(self, patience: float) -> float:
-        return self.trouble_since + patience - anyio.current_time()
+        return self.down_since + patience - anyio.current_time()
 
     def _opens_at(self) -> float:
         if not self._is_down:
             return self._pace.opens_at()
-        return math.inf if self._pace.in_flight else max(self._probe_at, self._pace.opens_at())
+        return max(self._probe_at, self._pace.opens_at())
 
     def _wake(self, everyone: bool = False) -> None:
         for turn in self._line:
@@ -113,7 +128,7 @@ class Gate:
         now = anyio.current_time()
         self._tokens_each += (tokens - self._tokens_each) * (0.1 if self._tokens_each else 1)
         self._pace.left(now, self._allowance(headers))
-        self.has_answered = True
+        self.answers += 1
         self._flowed_at = now
         self.given_up_at = -math.inf
         self._recover()
@@ -127,9 +142,10 @@ class Gate:
 
     def _recover(self) -> None:
         self._wake(everyone=self._is_down)
-        self._is_down = False
+        self._is_down = self._is_probing = False
+        self._probe_at = 0.0
         self._failing.clear()
-        self.trouble_since, self.failed_probes = math.inf, 0
+        self.down_since, self.failed_probes, self._excused = math.inf, 0, 0
 
     def busy(self, ticket: Ticket, refusal: Refusal, attempt: Hashable) -> None:
         """A request was refused for the pace."""
@@ -148,21 +164,29 @@ class Gate:
     def _note_trouble(self, refusal: Refusal, attempt: Hashable) -> None:
         now = anyio.current_time()
         self.last_refusal = refusal
-        self.trouble_since = min(self.trouble_since, now)
         self._failing.add(attempt)
-        if now >= self._probe_at:  # The failures of one burst count once.
-            pause = min(_FIRST_PROBE * 2 ** min(self.failed_probes, 10), _LONGEST_PROBE)
+        if self._is_probing or now >= self._probe_at:  # The failures of one burst count once.
+            first = _FIRST_PROBE if refusal.after is None else _FIRST_PROBE / 20
+            pause = min(first * 2 ** min(self.failed_probes, 10), _LONGEST_PROBE)
             self.failed_probes += 1
-            self._probe_at = now + (pause if refusal.after is None else refusal.after)
+            self._is_probing, self._probe_at = False, now + max(pause, refusal.after or 0)
+
+    def excuse(self, attempt: Hashable) -> None:
+        """An attempt's failure may be its prompt's fault, so it does not count. Too many in a row do."""
+        self._excused += 1
+        if self._excused < _MOST_EXCUSED:
+            self._failing.discard(attempt)
 
     def hold(self) -> None:
         """The trouble is an outage, which is to be waited out."""
         if not self._is_down:
             self._is_down = True
+            self.down_since = min(self.down_since, anyio.current_time())
             self._wake(everyone=True)
 
-    def give_up(self) -> None:
-        """Send away all who wait. A later request tries for itself."""
+    def give_up(self, refusal: Refusal | None = None) -> None:
+        """Send away all who wait and have no patience left. A later request tries for itself."""
+        self.last_refusal = refusal or self.last_refusal
         self.given_up_at = anyio.current_time()
         self._is_down = False
         self._wake(everyone=True)

@@ -18,10 +18,10 @@ from tricobbler._runtime.resources import Resources
 class Model:
     """`definition` has the agent's keys with their defaults, and `pinned` those that the user has set."""
 
-    def __init__(self, definition: Mapping[str, Any], pinned: Collection[str], resources: Resources) -> None:
+    def __init__(self, definition: Mapping[str, Any], name: str, pinned: Collection[str], resources: Resources) -> None:
         self.definition = definition
         self.pinned = pinned
-        self.name = variables.expand(definition["model"])
+        self.name = name
         self.endpoint = endpoint = Endpoint.of(definition)
         self.key = os.environ.get(endpoint.key_variable(definition) or "", "").strip()
         self.transport = Transport(

@@ -1,6 +1,5 @@
 """What a model is told at the start: the prompts, the inputs that they do not name, images and PDFs, and feedback."""
 
-from collections.abc import Mapping
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -38,23 +37,22 @@ def names_used(policy: StatePolicy) -> frozenset[str]:
     return templates.names_in([*prompts_of(policy).values(), *(policy.attach or ())])
 
 
-def opening_of(attempt: "Attempt", description: str) -> Opening:
-    """It loads inputs and files, and renders."""
+def opening_of(attempt: "Attempt", description: str, models: list[str]) -> Opening:
+    """It loads inputs and files, and renders. An `args` value that only names one of the `models` is not sent."""
     policy, used = attempt.policy, names_used(attempt.policy)
-    inputs = attempt.inputs.load()
-    media = _attached(attempt, attempt.settings(used) | inputs)
-    shown: list[Media] = []
-    inputs = {name: _with_mentions(value, name, shown) for name, value in inputs.items()}
+    namespace = attempt.namespace
+    media = _attached(attempt)
     in_prompts = templates.names_in(prompts_of(policy).values())
+    shown: list[Media] = []
+    inputs = {name: _with_mentions(value, name, shown) for name, value in attempt.inputs.load().items()}
     media += [each for each in shown if _is_shown(each, used, in_prompts) and not _is_among(each, media)]
 
-    values = attempt.settings(used) | inputs
-    rendered = {key: templates.template(text).render(values) for key, text in prompts_of(policy).items()}
+    rendered = {key: namespace.text(text, inputs) for key, text in prompts_of(policy).items()}
     system = rendered.get("system_prompt", description)
     parts = [as_text(inputs.pop("task"))] if attempt.record.role == "worker" and "task" in inputs else []
     parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
-    in_conversation = {name for name, source in policy.depends_on.items() if source.state == policy.continue_from}
-    for name, value in (names.unused_args(policy, used) | inputs).items():
+    in_conversation = {name for name, source in policy.depends_on.items() if policy.continue_from in source.states}
+    for name, value in (names.unused_args(policy, used | templates.names_in(models)) | inputs).items():
         if name not in used and name not in in_conversation:
             parts.append(labelled("input", name, _input_text(name, value)))
     if not parts:  # Some servers refuse a conversation without a user's message.
@@ -64,7 +62,8 @@ def opening_of(attempt: "Attempt", description: str) -> Opening:
         parts.append(
             f"Give your final answer as JSON, and nothing else, that fits this JSON Schema:\n{as_text(schema)}"
         )
-    notes = [labelled("feedback", each.state, each.message) for each in attempt.feedback if "feedback" not in used]
+    told = () if "feedback" in used else attempt.feedback
+    notes = [labelled("feedback", each.state, "\n".join(filter(None, [each.message, each.output]))) for each in told]
     feedback = "\n\n".join(["These failures are yours to deal with:", *notes]) if notes else ""
     return Opening(system, "\n\n".join(parts), feedback, media)
 
@@ -85,18 +84,17 @@ def _is_among(media: Media, others: list[Media]) -> bool:
     return any(media["data"] == other["data"] for other in others)
 
 
-def _attached(attempt: "Attempt", values: Mapping[str, Any]) -> list[Media]:
+def _attached(attempt: "Attempt") -> list[Media]:
     found: list[Media] = []
     for source in attempt.policy.attach or ():
-        template = templates.typed_template(source)
-        given = template.render(values)
-        for each in given if isinstance(given, list | tuple) else [given]:
+        given, reader = attempt.namespace.paths(source)
+        for each in given:
             name = f"attachment {len(found) + 1}"
             if isinstance(each, str | PurePath):
-                name, each = PurePath(each).name, attempt.read_file(str(each), is_literal=not template.names)
+                name, each = PurePath(each).name, attempt.scope.files.data(each, reader)
             if media := as_media(each, name):
                 found.append(media)
-            elif each is not None:
+            else:
                 message = (
                     f"attach takes PNG, JPEG, GIF, WebP and PDF, and {quote(name)} is none; put text in the prompt"
                 )

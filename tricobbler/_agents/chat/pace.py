@@ -143,7 +143,9 @@ class Pace:
         pause = _FIRST_PAUSE if self._rate is None else min(1 / self._rate, _LONGEST_PAUSE)
         if self._empty_eras:
             pause = min(max(pause, _FIRST_PAUSE * 1.5 ** min(self._empty_eras - 1, 20)), _LONGEST_PAUSE)
-        self._held_until = now + (pause if after is None else after)
+        if after is not None:  # A server that keeps asking for no wait at all must not be hammered.
+            pause = max(after, pause) if self._empty_eras > 2 else after
+        self._held_until = now + pause
         self._was_held = self._rate is None or (after or 0) > 2 / self._rate
         self._next_at = self._probe_at = self._held_until
         self._probe_at += _PROBE_SECONDS

@@ -33,6 +33,7 @@ _OVERFLOW = re.compile(
     r"context.(length|window|size|limit)|prompt is too long|input is too long|too many (input )?tokens"
     r"|request.too.large|exceeds the maximum number of tokens|maximum model length"
 )
+_BAD_KEY = re.compile(r"(invalid|incorrect|missing).api.?key|api.?key.(is )?(not valid|invalid|expired)")
 _BOTCHED_CALL = re.compile(r"tool_use_failed|output_parse_failed|failed to (call a function|parse tool call)")
 _STATUSES = {
     **dict.fromkeys(("rate_limit_error", "rate_limit_exceeded", "resource_exhausted", "too_many_requests"), 429),
@@ -81,9 +82,13 @@ def of_status(status: int, body: str, headers: Mapping[str, str], type: str, thr
         trouble = "final"
     elif headers.get("x-should-retry") == "true" and trouble in ("request", "unfit"):
         trouble = "slip"
-    is_quota = trouble == "denied" and status not in _FIXES
+    is_quota = trouble == "denied" and (status == 402 or _QUOTA.search(words) is not None)
     what = f"the model server answered HTTP {status}{through}{' (quota spent)' if is_quota else ''}"
-    fix = "check the account's quota" if is_quota else _FIXES.get(status, "")
+    fix = (
+        "check the account's quota"
+        if is_quota
+        else _FIXES.get(401 if trouble == "denied" and status == 400 else status, "")
+    )
     return Refusal(trouble, type, what, _message(body), fix, body, status, after, status in (504, 524), headers)
 
 
@@ -94,7 +99,7 @@ def _trouble(status: int, words: str, after: float | None) -> Trouble:
         return "denied" if after is None else "busy"
     if status == 429:
         return "overflow" if "request too large" in words else "busy"
-    if status in (401, 407) or (status in (400, 403) and re.search(r"api.?key", words)):
+    if status in (401, 407) or (status in (400, 403) and _BAD_KEY.search(words)):
         return "denied"
     if status == 413 or (status in (400, 422, 500) and _OVERFLOW.search(words)):
         return "overflow"

@@ -28,18 +28,24 @@ def without_thinking(text: str) -> str:
     """A reply without the thinking that it begins with. Some chat templates have written the opening tag already."""
     if found := _THINKING.match(text):
         return text[found.end() :]
-    thought, tag, answer = text.partition("</think>\n")
-    return answer.lstrip() if tag and "<think>" not in thought else text
+    thought, tag, answer = text.partition("</think>")
+    is_quoted = "<think>" in thought or thought.endswith(("`", '"', "'", " "))
+    return answer.lstrip() if tag and not is_quoted else text
+
+
+def had_unopened_thinking(text: str) -> bool:
+    """Whether `without_thinking` had only a closing tag to go by."""
+    return not _THINKING.match(text) and without_thinking(text) != text
 
 
 def call_written_as_text(text: str, tools: Collection[str], schema: Mapping[str, Any] | None) -> str | None:
     """The tool that a reply calls in its text, as happens where a server does not parse a model's calls."""
     if found := _CALL_MARK.search(text):
-        return next((name for name in tools if re.search(rf"\b{name}\b", text[found.end() :][:200])), None)
+        return next((name for name in tools if re.search(rf"\b{name}\b", text[found.end() :])), None)
     if schema is not None and "name" in schema.get("properties", ()):  # An answer may then look like a call.
         return None
     try:
-        value = find_json(text) if text.lstrip()[:1] in "{[`" else None
+        value = find_json(text) if text.rstrip()[-1:] in "}]`" else None
     except ValueError:
         return None
     call = value[0] if isinstance(value, list) and value else value
@@ -77,11 +83,11 @@ def mend_calls(message: Message, used_ids: Container[str], turn: int) -> dict[st
 
 
 def find_json(text: str) -> Any:
-    """The JSON in a reply: bare, in a code fence, or after a <think> block. Raises ValueError."""
+    """The JSON in a reply, after any thinking: bare, or in a code fence. Raises ValueError."""
     try:
         return parse_json(text)
     except ValueError:
-        text = text.rpartition("</think>")[2].strip()
+        text = without_thinking(text).rpartition("</think>")[2].strip()
     fences = _FENCE.findall(text)
     inline = re.fullmatch(r"```(?:json)?(.*)```", text, re.DOTALL)
     return parse_json(fences[-1] if fences else inline[1] if inline else text)

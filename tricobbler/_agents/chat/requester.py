@@ -13,7 +13,7 @@ import anyio
 from tricobbler._agents.chat import refusals, ways
 from tricobbler._agents.chat.accounting import Account, weight_of
 from tricobbler._agents.chat.dialects import DIALECTS
-from tricobbler._agents.chat.dialects.base import Ask, Json, NoReply, Reply, ending_of
+from tricobbler._agents.chat.dialects.base import CALL_ENDINGS, Ask, Json, NoReply, Reply, ending_of
 from tricobbler._agents.chat.model import Model
 from tricobbler._agents.chat.pace import Ticket
 from tricobbler._agents.chat.refusals import Refusal
@@ -45,6 +45,11 @@ class NoAnswer(AttemptFailed):
         self.trouble = refusal.trouble
 
 
+def _may_be_the_prompts(refusal: Refusal) -> bool:
+    """Some servers choke on one prompt, with a 500 or in silence, and answer all others."""
+    return refusal.status == 500 or refusal.type == "Timeout"
+
+
 class Requester:
     """Makes one attempt's requests to one model."""
 
@@ -58,10 +63,12 @@ class Requester:
         self._gate = model.gate
         self._has_begun = is_fallback
         self._told_at = -math.inf
+        self._answers_at_failure: int | None = None
 
     async def request(self, compose: Callable[[], Awaitable[Ask]], has_own_tools: bool) -> Reply:
         """The model's reply. `compose` is called for each try, since the agent's ways may have changed."""
         gate, retries = self._gate, 0
+        self._answers_at_failure = None
         for tries in itertools.count():
             ask = await compose()
             body = DIALECTS[ask.ways.api].request(ask) | self.model.definition.get("extra_body", {})
@@ -97,11 +104,17 @@ class Requester:
         gate = self._gate
         if refusal.trouble == "slip" or not gate.has_answered:
             return False
-        if not 0 <= anyio.current_time() - gate.trouble_since < self.model.patience:
+        if max(anyio.current_time() - gate.down_since, 0) >= self.model.patience:
             return False
-        # A 500 or a timeout that only this attempt gets may be the fault of its prompt.
-        may_be_its_own = refusal.status == 500 or refusal.type == "Timeout"
-        return gate.is_down or gate.has_failed_many or (is_spent and not may_be_its_own)
+        if gate.is_down:
+            return True
+        if _may_be_the_prompts(refusal):
+            return gate.has_failed_many and not self._fails_alone(refusal)
+        return gate.has_failed_many or is_spent
+
+    def _fails_alone(self, refusal: Refusal) -> bool:
+        """Whether others have been answered since this request first failed, so that the fault is its own."""
+        return _may_be_the_prompts(refusal) and self._answers_at_failure not in (None, self._gate.answers)
 
     def _announce_outage(self, words: str) -> None:
         waiting = f"waiting for it for up to {span(self.model.patience)}"
@@ -113,10 +126,13 @@ class Requester:
     def _given_up(self, refusal: Refusal, ask: Ask) -> NoAnswer:
         gate = self._gate
         is_unreachable = refusal.type == "APIConnectionError" and not gate.has_answered
-        is_everyones = refusal.trouble == "busy" or is_unreachable or gate.has_failed_many or gate.is_down
-        is_everyones &= refusal.trouble != "slip"
+        is_everyones = is_unreachable or gate.has_failed_many or gate.is_down
+        if refusal.trouble == "slip" or self._fails_alone(refusal):
+            is_everyones = False
         if is_everyones:
             gate.give_up()
+        elif gate.has_answered and _may_be_the_prompts(refusal):
+            gate.excuse(self._attempt)
         return self._no_answer(refusal, ask, halts_list=is_everyones)
 
     async def _back_off(self, refusal: Refusal, words: str, tries: int) -> None:
@@ -181,12 +197,7 @@ class Requester:
             reply = self._read(response.data, ask, body, details)
         except Refusal as refusal:
             details["error"] = refusal.type
-            if refusal.trouble == "busy":
-                gate.busy(ticket, refusal, self._attempt)
-            elif refusal.trouble == "down":
-                gate.failed(refusal, self._attempt)
-            else:
-                gate.left(was_heard=True)
+            self._tell_gate(refusal, ticket)
             self._account.refund()
             raise
         except BaseException:
@@ -199,6 +210,21 @@ class Requester:
         finally:
             self._attempt.emit("model.finished", details | {"duration": time.time() - began})
 
+    def _tell_gate(self, refusal: Refusal, ticket: Ticket) -> None:
+        gate = self._gate
+        if refusal.trouble not in ("busy", "down"):
+            gate.left(was_heard=True)
+        elif (refusal.after or 0) > _LONGEST_RETRY_AFTER:  # Nobody is to wait that long.
+            gate.left(was_heard=False)
+            gate.give_up(refusal)
+        elif refusal.trouble == "busy":
+            gate.busy(ticket, refusal, self._attempt)
+        elif self._fails_alone(refusal) and not gate.is_down:
+            gate.left(was_heard=False)
+        else:
+            self._answers_at_failure = gate.answers
+            gate.failed(refusal, self._attempt)
+
     def _read(self, data: Json, ask: Ask, body: Json, details: dict[str, Any]) -> Reply:
         """Its tokens are on record before anything can go wrong with it."""
         dialect = DIALECTS[ask.ways.api]
@@ -209,6 +235,9 @@ class Requester:
             reply = dialect.read(data, ask, body)
         except NoReply as error:
             raise refusals.of_body(error) from None
+        if reply.finish_reason in CALL_ENDINGS and not reply.message.get("tool_calls"):
+            what = "the reply ended with a tool call that the server did not pass on"
+            raise Refusal("slip", "BrokenReply", what, body=reply.message["content"])
         if ending_of(reply.finish_reason) == "broken":
             what = f"the reply ended with {quote(one_line(reply.finish_reason, 60))}, so it is no whole answer"
             raise Refusal("slip", "BrokenReply", what, body=reply.message["content"])

@@ -107,6 +107,7 @@ function drawSummary() {
     (said.length > 0 || problems.length > 0) &&
       card("problems", problems.length ? "Needs attention" : "How it stands",
         said.map((text) => el("p", {}, text)), problems.length > 0 && problemList()),
+    run.output && card("output", "Output", el("pre", {}, flatText(run.output))),
     run.steps.length > 0 && card("next", "Next",
       run.steps.map(([purpose, text]) => el("div", {}, el("p", {}, `${purpose}:`), command(text))),
       el("p.small", {}, "Type in the folder that holds ", el("code", {}, run.store), ".",

@@ -19,9 +19,10 @@ Ending = Literal["whole", "cut", "refused", "paused", "broken", "unsaid"]
 """How a reply ended: as it should; at a token limit; by a refusal or a filter; to be sent back so that the model goes
 on; in any other way; or without a reason."""
 
+CALL_ENDINGS = ("tool_calls", "function_call", "tool_use")
 _ENDINGS: dict[Ending, tuple[str, ...]] = {
     "whole": (
-        *("stop", "tool_calls", "function_call", "end_turn", "tool_use", "stop_sequence"),
+        *("stop", "end_turn", "stop_sequence", *CALL_ENDINGS),
         *("completed", "complete", "eos", "eos_token", "end"),
     ),
     "cut": ("length", "max_tokens", "max_output_tokens", "model_length", "model_context_window_exceeded"),

@@ -11,6 +11,7 @@ from tricobbler._agents.chat.dialects.base import (
     Json,
     NoReply,
     Reply,
+    ending_of,
     inside,
     number,
     objects,
@@ -43,10 +44,9 @@ class ChatCompletions(Dialect):
 
     def read(self, data: Json, ask: Ask, request: Json) -> Reply:
         choice = next(iter(objects(data.get("choices"))), {})
-        if choice.get("error"):
-            raise NoReply("an error", choice["error"])
-        if not isinstance(choice.get("message"), dict):
-            raise NoReply("no choices", data.get("error"))
+        error = choice.get("error") or data.get("error")
+        if error or not isinstance(choice.get("message"), dict):
+            raise NoReply("an error" if choice else "no choices", error)
         # Fields that only this provider knows are kept, since it may want them back.
         message = {key: value for key, value in choice["message"].items() if value not in (None, [])}
         message.pop("function_call", None)
@@ -133,7 +133,8 @@ class _Chunks(Assembler):
         if error := event.get("error") or choice.get("error"):
             raise NoReply("an error in its stream", error)
         self._body |= {key: event[key] for key in ("model", "usage") if event.get(key)}
-        self._finish_reason = choice.get("finish_reason") or self._finish_reason
+        if ending_of(as_text(self._finish_reason or "")) in ("whole", "unsaid"):  # A last `stop` mends nothing.
+            self._finish_reason = choice.get("finish_reason") or self._finish_reason
         delta = choice.get("delta")
         for key, value in delta.items() if isinstance(delta, dict) else ():
             if key == "tool_calls":

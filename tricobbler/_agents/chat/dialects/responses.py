@@ -68,6 +68,8 @@ class Responses(Dialect):
         if calls := [item for item in items if item.get("type") == "function_call"]:
             message["tool_calls"] = [tool_call(c.get("call_id"), c.get("name"), c.get("arguments")) for c in calls]
         reason = text_of(data, "incomplete_details", "reason") or text_of(data, "status")
+        if reason == "completed" and any(item.get("status") == "incomplete" for item in items):
+            reason = "incomplete"
         return Reply(message, reason, {"api": ask.ways.api, "model": ask.model, "items": items})
 
     def counts(self, data: Json) -> Counts | None:

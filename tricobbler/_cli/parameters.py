@@ -1,0 +1,75 @@
+"""A run's parameters, as they are typed after `-p` or written in a file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tricobbler._base import limits
+from tricobbler._base.errors import UsageError
+from tricobbler._base.plain import thaw
+from tricobbler._base.text import printable, quote, suggest
+from tricobbler._cli.common import Output, read_parameters, read_typed
+from tricobbler._manifest import run_inputs, yaml_reader
+from tricobbler._manifest.policies import MasterPolicy
+from tricobbler._manifest.problems import Problems, Source
+from tricobbler._manifest.structure import conform
+
+
+def given_parameters(
+    out: Output, master: MasterPolicy, pairs: tuple[str, ...], file: str | None, remembered: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The values of `--parameters`, and over them those of `-p`."""
+    declared = {**remembered, **run_inputs.declared(master)}
+    values = _from_file(Path(file), master, declared) if file else {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if equals and key in master.inputs:
+            values[key] = read_typed(text, master.inputs[key], f"-p {key}")
+        else:
+            values |= read_parameters(out, (pair,), declared)
+    return values
+
+
+def _from_file(path: Path, master: MasterPolicy, declared: Mapping[str, Any]) -> dict[str, Any]:
+    label = printable(str(path))
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.MANIFEST_BYTES + 1)
+        if len(data) > limits.MANIFEST_BYTES:
+            raise UsageError(f"{label} is over {limits.MANIFEST_BYTES // limits.MIB} MiB; pass large data by its path")
+        source = Source(label, path, yaml_reader.decode(data))
+        root, mistakes = yaml_reader.parse(source.text)
+    except OSError as error:
+        raise UsageError(f"cannot read the parameters in {label} ({error.strerror}); check its path") from None
+    except yaml_reader.YamlError as error:
+        raise UsageError(f"{label}:{error.position[0]}:{error.position[1]}: {error}") from None
+    if not isinstance(root, dict | None):
+        raise UsageError(f"{label}:1:1: it must map each parameter to its value; write NAME: VALUE on each line")
+    problems = Problems(source)
+    for position, message in mistakes:
+        problems.add((), message, position)
+    values = {}
+    for key, node in (root or {}).items():
+        if key not in declared:
+            problems.add((key,), _unknown(key, declared))
+        values[key] = _as_declared(node, thaw(conform(node, None, problems, (key,))), master.inputs.get(key))
+    problems.raise_any()
+    return run_inputs.made_absolute(master, values, path.absolute().parent)
+
+
+def _as_declared(node: Any, value: Any, schema: Any) -> Any:
+    """A value in a file, read by its input's type: where that is text, `007` stays as it is written."""
+    if not isinstance(schema, Mapping) or value is None:
+        return value
+    if isinstance(node, dict) and isinstance(value, dict):
+        return {
+            key: _as_declared(node[key], each, schema.get("properties", {}).get(key)) for key, each in value.items()
+        }
+    if isinstance(node, list) and isinstance(value, list):
+        return [_as_declared(inner, each, schema.get("items")) for inner, each in zip(node, value)]
+    return read_typed(node.value, schema, "a parameter", value) if isinstance(node, yaml_reader.Scalar) else value
+
+
+def _unknown(key: str, declared: Mapping[str, Any]) -> str:
+    fix = suggest(key, declared) if declared else "declare it under master.parameters"
+    return f"the workflow has no parameter {quote(key)}; {fix}"
