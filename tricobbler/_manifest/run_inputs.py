@@ -93,9 +93,9 @@ def value_mistakes(
             if "\0" in path or not os.path.exists(path):
                 found.append((where, f"the input {quote(name)} names {path!r}, which does not exist; check the path"))
     if found:
-        where, message = found.pop()
+        last, message = found.pop()
         yield from found
-        yield where, f"{message}. The inputs are " + "; ".join(_described(*pair) for pair in master.inputs.items())
+        yield last, f"{message}. The inputs are " + "; ".join(_described(*pair) for pair in master.inputs.items())
 
 
 def _kind(schema: Schema) -> str:
@@ -108,7 +108,9 @@ def _kind(schema: Schema) -> str:
 
 def summary(schema: Schema) -> str:
     """An input's type, and its default or that it has none."""
-    return f"{_kind(schema)}, {'by default ' + one_line(shown_text(schema['default'], 200), 80) if 'default' in schema else 'required'}"
+    if "default" not in schema:
+        return f"{_kind(schema)}, required"
+    return f"{_kind(schema)}, by default {one_line(shown_text(schema['default'], 200), 80)}"
 
 
 def _described(name: str, schema: Schema) -> str:
