@@ -142,7 +142,7 @@ class Simulation:
         assert {graph.group_of[each.state] for each, _ in self.running.values()} == {graph.group_of[name]}
         for source in graph.states[name].depends_on.values():
             is_optional = source.optional or source.state in graph.handles.get(name, ())
-            assert is_optional or self.outcomes[source.state].status == "succeeded"
+            assert is_optional or any(self.outcomes[each].status == "succeeded" for each in source.states)
         active = [each for key, (each, _) in self.running.items() if key not in self.blocked]
         assert len(active) <= self.manifest.execution.max_concurrency
         assert [self.agent_of(each) for each in active].count("scarce") <= 1

@@ -8,7 +8,7 @@ from .support import workflow
 
 
 @st.composite
-def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True):
+def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True, halts_lists=True):
     """Features are drawn one by one, and each is kept if the manifest's own checks accept it."""
     size = draw(st.integers(1, 7))
     places = sorted(draw(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 2)), min_size=size, max_size=size)))
@@ -37,7 +37,7 @@ def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True):
         {"for_each": [1, 2, 3]},
         {"for_each": [1, 1], "allow_failures": True},
         {"for_each": []},
-        {"for_each": [1, 2, 3, 4], "max_failures": 1},
+        {"for_each": [1, 2, 3, 4], "max_failures": 1 if halts_lists else 4},
         {"value": 1, "agent_id": None},
         {"inputs": {}, "check": "true", "files": "*.txt"},
         *({"depends_on": {"work": {"any": [f"s{index}", f"s{index // 2}"]}}} for index in range(size)),

@@ -50,6 +50,8 @@ def test_a_table_reads_the_same_however_it_was_saved(run, data):
         ("t.csv", "name;price\nTea;1,5\nJam;2,5\n", [{"name": "Tea", "price": "1,5"}, {"name": "Jam", "price": "2,5"}]),
         ("t.csv", ",n\n0,5\n", [{"column 1": "0", "n": "5"}]),
         ("t.csv", "a,b\n", []),
+        ("t.csv", 'a, b\n1, "x, y"\n', [{"a": "1", "b": "x, y"}]),
+        ("t.csv", "a,b\n1, x\n", [{"a": "1", "b": " x"}]),
         ("t.csv", "a,b\n1,2\n3\n", "t.csv:3: this row has 1 cell"),
         ("t.csv", "Title\na;b\n1;2\n3;4\n5;6;7\n", "t.csv:5: this row has 3 cells"),
         ("t.csv", "a,b,a\n1,2,3\n", "t.csv:1: the columns 1 and 3 have the same name"),

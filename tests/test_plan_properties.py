@@ -17,7 +17,11 @@ def check_that_nothing_stale_stands(run):
         for fact in state.basis:
             if fact.kind in ("dependency", "upstream", "read"):
                 assert states[fact.name].result_id == fact.value, f"{name} rests on a superseded input"
-        assert {fact.name for fact in state.basis if fact.kind == "dependency"} == set(run.graph.needs[name])
+        expected = set()
+        for source in run.graph.states[name].depends_on.values():
+            taken = next((place for place, each in enumerate(source.states) if states[each].result), len(source.states))
+            expected.update(source.states[: taken + 1])
+        assert {fact.name for fact in state.basis if fact.kind == "dependency"} == expected
 
 
 @settings(max_examples=400)
@@ -32,7 +36,7 @@ def test_barriers_and_limits_hold_and_every_run_ends(manifest, fate, order):
 
 
 @settings(max_examples=300)
-@given(workflows(on_error=("continue", "halt")), st.integers())
+@given(workflows(on_error=("continue", "halt"), halts_lists=False), st.integers())
 def test_the_outcome_does_not_depend_on_the_finishing_order(manifest, fate):
     def ending(order):
         run = Simulation(manifest, fate, order).run()

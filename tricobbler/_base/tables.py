@@ -49,6 +49,8 @@ def records(text: str, suffix: str, delimiter: str | None, warn: Warn) -> list[A
         found = list(islice(_delimited(text, suffix, delimiter, warn), limits.ITEMS + 1))
     if len(found) > limits.ITEMS:
         raise Unreadable(1, f"it has more than {limits.ITEMS:,} rows; split it")
+    if not found:
+        warn("it has no rows")
     return found
 
 
@@ -62,11 +64,11 @@ def _json(text: str, first_line: int) -> Any:
         raise Unreadable(first_line, f"this is not JSON ({error}); mend it") from None
 
 
-def _rows(text: str, delimiter: str, lines_before: int = 0) -> Iterator[_Row]:
+def _rows(text: str, delimiter: str, lines_before: int = 0, is_spaced: bool = False) -> Iterator[_Row]:
     """The rows that hold anything."""
     if csv.field_size_limit() < len(text):  # The limit is the process's, so it is only ever raised.
         csv.field_size_limit(len(text))
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=is_spaced)
     line = 1
     try:
         for cells in reader:
@@ -124,14 +126,19 @@ def _delimited(text: str, suffix: str, delimiter: str | None, warn: Warn) -> Ite
     named = _SEP_LINE.match(text)
     text = text[named.end() :] if named else text
     delimiter = delimiter or (named[1] if named else _find_delimiter(text, suffix))
-    layout = _layout(_sample(text, delimiter))
-    rows = _rows(text, delimiter, lines_before=1 if named else 0)
+    sample = _sample(text, delimiter)
+    layout = _layout(sample)
+    # Someone who types a space after every delimiter does not mean it as part of each cell.
+    is_spaced = all(cell[:1] in " " for row in sample for cell in row.cells[1:])
+    rows = _rows(text, delimiter, 1 if named else 0, is_spaced)
     titles = list(islice(rows, -layout.fewer_titles if layout.is_table else 0))
     if (header := next(rows, None)) is None:
         return
     if titles:
         warn(f"line {header.line} is taken as the header, and what is above it as a title")
     names = _column_names(header)
+    if any(not name and any(names[place:]) for place, name in enumerate(names[1:], 1)):
+        warn(f"the header on line {header.line} has a column without a name; if it has two rows, make them one")
     for row in rows:
         yield _record(row, names, header.line, delimiter)
 

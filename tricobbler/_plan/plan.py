@@ -149,12 +149,12 @@ class Plan:
         elif to_repair:
             self._repair(to_repair)
             return True
+        elif self._questions.open and not self._questions.are_unanswered:
+            self._questions.poll()
         elif halting and self._on_error == "halt":
             self._end(m.End("failed", f"halted because {listing(halting)} failed"))
-        elif self._questions.open and self._questions.are_unanswered:
-            self._end(m.End("waiting", f"waiting for an answer to {listing(sorted(self._questions.open))}"))
         elif self._questions.open:
-            self._questions.poll()
+            self._end(m.End("waiting", f"waiting for an answer to {listing(sorted(self._questions.open))}"))
         elif turns.group == self._last_group and any(node.outcome is None for node in self.nodes.values()):
             self._end(m.End("stopped", "it reached the group named by until"))
         elif turns.group + 1 < len(self._graph.groups):
