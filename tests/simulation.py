@@ -33,7 +33,7 @@ class Versions:
     def parameter(self, state, worker, key):
         return str(self.of[key])
 
-    def file(self, fact):
+    def file(self, state, fact):
         return fact.value
 
     def list_only(self, state):

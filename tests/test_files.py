@@ -50,6 +50,8 @@ def test_a_table_reads_the_same_however_it_was_saved(run, data):
         ("t.csv", "name;price\nTea;1,5\nJam;2,5\n", [{"name": "Tea", "price": "1,5"}, {"name": "Jam", "price": "2,5"}]),
         ("t.csv", ",n\n0,5\n", [{"column 1": "0", "n": "5"}]),
         ("t.csv", "a,b\n", []),
+        ("t.csv", "id,\n1,2\n3,4\n", [{"id": "1", "column 2": "2"}, {"id": "3", "column 2": "4"}]),
+        ("t.csv", "text\nhello, world\nso, long\n", "t.csv:2: this row has 2 cells"),
         ("t.csv", 'a, b\n1, "x, y"\n', [{"a": "1", "b": "x, y"}]),
         ("t.csv", "a,b\n1, x\n", [{"a": "1", "b": " x"}]),
         ("t.csv", "a,b\n1,2\n3\n", "t.csv:3: this row has 1 cell"),
@@ -134,6 +136,28 @@ def test_what_the_run_writes_in_its_folder_is_no_edit_but_a_persons_change_is(ru
     assert reran(resume(states, [put])) == []
     (result.run_dir / "files/notes").write_text("by hand")
     assert resume(states, [put]).results["reader"] == "by hand"
+
+
+def test_a_reader_of_the_runs_folder_runs_again_when_a_state_before_it_rewrites_the_file(run, resume):
+    def put(runtime, text):
+        (runtime.run_folder / "notes").write_text(f"{text} {runtime.attempt}")
+
+    states = [
+        "put",
+        {"name": "reader", "priority": 2, "value": "{{ read(run.folder ~ '/notes') }}"},
+        {"name": "judge", "priority": 1, "on_failure": "put", "max_retry": 1},
+    ]
+    agents = {"put": put, "judge": lambda runtime: 1 / runtime.attempt}
+    assert run(states, agents, parameters={"text": "one"}).results["reader"] == "one 1"
+    assert resume(states, agents, parameters={"text": "two"}).results["reader"] == "two 2"
+
+
+def test_a_folder_counts_with_its_hidden_files_and_a_name_that_finds_nothing_warns(run, resume, caplog):
+    states = [{"name": "a", "value": 1, "files": ["conf", "rael.txt"]}]
+    write("conf/.rc", "one")
+    run(states)
+    write("conf/.rc", "two")
+    assert (reran(resume(states)), "nothing is at 'rael.txt'" in caplog.text) == (["a"], True)
 
 
 def test_an_answer_falls_with_the_file_that_its_question_showed(run, resume):

@@ -40,9 +40,9 @@ def test_values_are_read_by_their_types_and_a_path_starts_where_it_was_typed(typ
         str(tmp_path / "flow/data"),
         None,
     ]
-    pairs = ["code=[a]", "count=5", "dry=yes", "tags=one", "place=flow", "note=null"]
+    pairs = ["code=[a]", "count=5", "dry=yes", "tags=[2023, no]", "place=flow", "note=null"]
     printed = cli("run", typed, *(f"-p{pair}" for pair in pairs)).stdout
-    assert json.loads(printed) == ["[a]", 5, True, ["one"], str(tmp_path / "flow"), "null"]
+    assert json.loads(printed) == ["[a]", 5, True, ["2023", "no"], str(tmp_path / "flow"), "null"]
     assert cli("resume", "--store", "../.tricobbler", cwd="flow").stdout == printed
 
 
@@ -108,6 +108,8 @@ TRAPS = {
     '{name: x, agent: {type: command, shell: "echo {{ topic }}"}}': "shell is no template",
     '{name: x, agent_id: m, parameters: {user_prompt: "Also {{ extra }}"}}': 'would say "None"',
     "{name: x, agent_id: m, parameters: {user_prompt: prompts/x.md}}": "{file: prompts/x.md}",
+    "{name: x, depends_on: a, agent: {type: command, shell: echo $a}}": "$a is not set",
+    "{name: x, value: 1, check: result.n, parameters: {return_type: {type: integer}}}": "has no field 'n'",
     "{name: x, depends_on: [a, b2], value: 1}": "exclude each other",
     '{name: x, agent: {type: command, command: [ls, -l, "|", wc]}}': "write shell: TEXT",
     '{name: x, agent_id: m, for_each: pages, parameters: {user_prompt: "Read {{ pages }}"}}': "the whole list",

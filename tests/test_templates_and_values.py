@@ -30,10 +30,10 @@ def test_output_keeps_types_and_has_none_for_a_state_without_a_result():
 
 
 def test_an_output_that_cannot_be_worked_out_fails_the_run_and_a_resume_mends_it_for_nothing():
-    agents = {"a": lambda: {"n": 2}}
-    result = with_output("{{ a.m }}", ["a"], agents).start()
+    agents, states = {"a": lambda: {"n": 2}}, ["a", {"name": "b", "when": "false", "value": 1}]
+    result = with_output("{{ b or a.m }}", states, agents).start()
     assert (result.status, "output cannot be worked out" in result.reason) == ("failed", True)
-    result = with_output("{{ a.n }}", ["a"], agents).resume()
+    result = with_output("{{ b or a.n }}", states, agents).resume()
     assert (result.status, result.output, reran(result)) == ("succeeded", 2, [])
 
 

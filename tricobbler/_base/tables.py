@@ -96,6 +96,8 @@ def _is_title(row: _Row) -> bool:
 
 def _layout(rows: list[_Row]) -> _Layout:
     table = list(dropwhile(_is_title, rows))
+    if table and len(rows[0].cells) > 1 and all(cell.strip().isdigit() for cell in table[0].cells):
+        table = rows  # Those numbers are no header, so the row above them is one.
     titles = len(rows) - len(table)
     if not table or titles > _MOST_TITLE_LINES:
         return _Layout(False, 0, 0, 0)
@@ -103,7 +105,9 @@ def _layout(rows: list[_Row]) -> _Layout:
     agreement = sum(len(row.cells) == width for row in table) / len(table)
     # Below a lone first cell there may just be one column of sentences, some of which have a comma.
     is_table = not titles or (len(table) > 1 and agreement >= _LEAST_AGREEMENT and len(table) >= titles)
-    return _Layout(is_table, -titles, agreement, width)
+    is_below_one_word = titles == 1 and len(rows[0].cells) == 1 and table[0].line == rows[0].line + 1
+    are_sentences = is_below_one_word and all(cell.startswith(" ") for cell in table[0].cells[1:])
+    return _Layout(is_table and not are_sentences, -titles, agreement, width)
 
 
 def _find_delimiter(text: str, suffix: str) -> str:
@@ -135,7 +139,7 @@ def _delimited(text: str, suffix: str, delimiter: str | None, warn: Warn) -> Ite
     if (header := next(rows, None)) is None:
         return
     if titles:
-        warn(f"line {header.line} is taken as the header, and what is above it as a title")
+        warn(f"line {header.line} is taken as the header below a title; if that is no title, name every column")
     names = _column_names(header)
     if any(not name and any(names[place:]) for place, name in enumerate(names[1:], 1)):
         warn(f"the header on line {header.line} has a column without a name; if it has two rows, make them one")

@@ -21,7 +21,6 @@ from tricobbler._cli import streams
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
-from tricobbler._manifest.user_schema import mismatch
 from tricobbler._observe.terminal import line, make_console, write
 from tricobbler._store import layout
 from tricobbler._store.context import OpenRun
@@ -193,17 +192,6 @@ def read_value(text: str, subject: str, prefers_text: bool = False) -> Any:
     is_home = prefers_text and text.strip() == "~"
     is_text = isinstance(value, str) or " #" in text or (prefers_text and has_lost_spelling) or is_dashed or is_home
     return text if is_text and not is_structured else value
-
-
-def read_typed(text: str, schema: Mapping[str, Any], subject: str, *first: Any) -> Any:
-    """A typed value, read by its schema. `first` is what a file has made of it already."""
-    kinds = schema.get("type", ())
-    if kinds == "string" or (kinds in (["string", "null"], ["null", "string"]) and text != "null"):
-        return text
-    readings = [*first, read_value(text, subject, prefers_text=bool(first))]
-    readings += [FLAGS[text.strip().lower()]] if text.strip().lower() in FLAGS else []
-    readings += [text, *([[text], [readings[0]]] if kinds == "array" else ())]
-    return next((each for each in readings if mismatch(schema, each) is None), readings[0])
 
 
 def read_parameters(out: Output, pairs: tuple[str, ...], declared: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,12 @@ from tricobbler._base import limits
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import thaw
 from tricobbler._base.text import printable, quote, suggest
-from tricobbler._cli.common import Output, read_parameters, read_typed
+from tricobbler._cli.common import FLAGS, Output, read_parameters, read_value
 from tricobbler._manifest import run_inputs, yaml_reader
 from tricobbler._manifest.policies import MasterPolicy
 from tricobbler._manifest.problems import Problems, Source
 from tricobbler._manifest.structure import conform
+from tricobbler._manifest.user_schema import mismatch
 
 
 def given_parameters(
@@ -24,7 +25,7 @@ def given_parameters(
     for pair in pairs:
         key, equals, text = pair.partition("=")
         if equals and key in master.inputs:
-            values[key] = read_typed(text, master.inputs[key], f"-p {key}")
+            values[key] = _typed(text, master.inputs[key], f"-p {key}")
         else:
             values |= read_parameters(out, (pair,), declared)
     return values
@@ -67,7 +68,36 @@ def _as_declared(node: Any, value: Any, schema: Any) -> Any:
         }
     if isinstance(node, list) and isinstance(value, list):
         return [_as_declared(inner, each, schema.get("items")) for inner, each in zip(node, value)]
-    return read_typed(node.value, schema, "a parameter", value) if isinstance(node, yaml_reader.Scalar) else value
+    return _scalar(node.value, value, schema) if isinstance(node, yaml_reader.Scalar) else value
+
+
+def _takes_text(text: str, schema: Mapping[str, Any]) -> bool:
+    kinds = schema.get("type")
+    return kinds == "string" or (kinds in (["string", "null"], ["null", "string"]) and text != "null")
+
+
+def _scalar(text: str, as_yaml: Any, schema: Mapping[str, Any]) -> Any:
+    if _takes_text(text, schema):
+        return text
+    readings = [
+        as_yaml,
+        read_value(text, "a parameter", prefers_text=True),
+        FLAGS.get(text.strip().lower(), text),
+        text,
+    ]
+    if schema.get("type") == "array":  # A lone value stands for a list of one.
+        readings += [[text], [as_yaml]]
+    return next((each for each in readings if mismatch(schema, each) is None), as_yaml)
+
+
+def _typed(text: str, schema: Mapping[str, Any], subject: str) -> Any:
+    """What was typed after `-p`, read by its input's type."""
+    if _takes_text(text, schema):
+        return text
+    value = read_value(text, subject)
+    if isinstance(value, list | dict):
+        return _as_declared(yaml_reader.parse(text)[0], value, schema)
+    return _scalar(text, value, schema)
 
 
 def _unknown(key: str, declared: Mapping[str, Any]) -> str:

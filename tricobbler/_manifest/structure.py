@@ -154,6 +154,8 @@ class _Walk:
         is_text = expected.scalar and expected.scalar.kind == "string" and not expected.takes_list
         hint = ", in quotes if it has brackets or ': '" if is_text else ""
         fix = _LONG_DEPENDENCY if where[-2:-1] == ("depends_on",) else f"write {expected.expected}{hint}"
+        if where[-2:] == ("depends_on", "any"):
+            fix = "a join needs an argument's name, as in depends_on: {work: {any: [a, b]}}"
         return self._refuse(where, f"{_name(where)} cannot be {found}; {fix}")
 
     def _scalar(self, written: Any, expected: Shape, where: Where) -> Any:

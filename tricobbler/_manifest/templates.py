@@ -108,6 +108,8 @@ def mistakes(
         fix = "mend it, or wrap literal braces in {% raw %}...{% endraw %}"
         if is_expression:
             fix = "leave out the {{ }} inside it" if "{{" in source else "mend it"
+        if is_expression and re.fullmatch(r"[\w./-]*\*[\w./*-]*", source):
+            fix = f"for files, write glob({source!r})"
         yield f"bad {'expression' if is_expression else 'template'} ({error}); {fix}"
         return
     unknown = sorted(names.difference(known)) if names else []

@@ -60,6 +60,10 @@ class _Traps:
         if state.description or state.check or definition:
             literal += self._other_literals(where, state, at, definition)
             yield from _pipes(at, definition.get("command", ()))
+        for name in state.depends_on.keys() - (state.inputs or {}).keys() if "shell" in definition else ():
+            if re.search(rf"\$\{{?{re.escape(name)}\b", definition["shell"]) and f"{name}=" not in definition["shell"]:
+                fix = f'give the state inputs: {{{name}: "{{{{ {name} }}}}"}}'
+                yield (*at, "shell"), f"a dependency is no variable of the shell, so ${name} is not set; {fix}"
         for place, text in literal:
             if "{{" in text:
                 yield from self._unexpanded(place, text, state)
@@ -223,7 +227,9 @@ def _ruled_out(text: str, is_expression: bool, schemas: Mapping[str, Any]) -> It
             "anyOf",
             "oneOf",
         }
-        if "properties" in holder and isinstance(field, str) and field not in fields and not has_others:
+        if holder.get("type") in ("string", "integer", "number", "boolean") and isinstance(field, str):
+            yield f"the schema of {quote(name)} has a {holder['type']} there, which has no field {quote(field)}"
+        elif "properties" in holder and isinstance(field, str) and field not in fields and not has_others:
             yield f"the schema of {quote(name)} has no field {quote(field)}; {suggest(field, fields)}"
     for (name, *steps), compared in template_syntax.texts_compared(source, is_expression):
         allowed = (_follow(schemas.get(str(name)), tuple(steps)) or {}).get("enum")

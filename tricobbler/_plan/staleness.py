@@ -53,7 +53,7 @@ class Definitions(Protocol):
     def scripts(self) -> Mapping[str, str | None]:
         """The digest that each script had when it was last looked at, or None if it is gone."""
 
-    def file(self, fact: Fact) -> str | None:
+    def file(self, state: str, fact: Fact) -> str | None:
         """What a fact about a file or a pattern is now, or None if the file is gone."""
 
     def fallback(self, state: str, worker: str) -> str | None:
@@ -109,7 +109,7 @@ class Present:
             case "fallback" if waiver != "edits":
                 return self._definitions.fallback(state, fact.worker)
             case "file" | "listing" if waiver != "edits":
-                return self._definitions.file(fact)
+                return self._definitions.file(state, fact)
             case "index" if index is not None:
                 return str(index)
             case "script" if waiver == "nothing":

@@ -225,7 +225,7 @@ class Attempt:
 
     def _warn(self, message: str) -> None:
         self.write_log(message, "WARNING")
-        self.services.log.warn_once(message, f"{self.label}: {message}")
+        self.services.log.warn_once(message, f"{self.label}: {message}", is_about_setup=True)
 
     def failed_checks(self, result: Any) -> str | None:
         """Why a result fails the state's `check`, if it does. It blocks."""

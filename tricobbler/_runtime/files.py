@@ -25,7 +25,7 @@ _MOST_TABLES_HELD = 8
 class Reader(NamedTuple):
     """Who reads. A path among `literals` is spelt out in the manifest, and may lead anywhere."""
 
-    note: Callable[[Fact], None]
+    note: Callable[..., None]
     warn: Callable[[str], None]
     literals: frozenset[str] = frozenset()
 
@@ -48,8 +48,7 @@ class Files:
         self._digests: dict[str, tuple[object, str]] = {}
         self._tables: dict[tuple[object, ...], list[Any]] = {}
         self._parsing = threading.Lock()
-        seen = {key: self._look_at(*key.split(" ", 1)) for key in left}
-        self._edited_by_hand = {key: now for key, now in seen.items() if now != left[key]}
+        self._edited_by_hand = {key for key, then in left.items() if self._look_at(*key.split(" ", 1)) != then}
 
     def run_folder(self) -> Path:
         """The folder for agents' files. It is made on first need."""
@@ -59,12 +58,13 @@ class Files:
     # The basis
 
     def value_now(self, fact: Fact) -> str | None:
-        """What a fact about a file or a pattern is today. What the run itself writes in its folder does not count."""
-        if self._is_the_runs_own(fact.name):
-            now = self._edited_by_hand.get(f"{fact.kind} {fact.name}", str(fact.value))
-        else:
-            now = self._look_at(fact.kind, fact.name)
+        """What a fact about a file or a pattern is today. None if the file is gone."""
+        now = self._look_at(fact.kind, fact.name)
         return None if now == _ABSENT and fact.value != _ABSENT else now
+
+    def is_the_runs_own_doing(self, fact: Fact) -> bool:
+        """Whether a fact is about `run.folder`, and nobody has changed that by hand since the run last ended."""
+        return self._is_the_runs_own(fact.name) and f"{fact.kind} {fact.name}" not in self._edited_by_hand
 
     def as_left(self, read: Iterable[tuple[str, str]]) -> dict[str, str]:
         """The `left` for the next owner, given the kind and the name of all that was ever read."""
@@ -170,11 +170,16 @@ class Files:
         given = _as_path(path)
         is_literal = given in reader.literals
         if (self._folder / given).is_dir():
-            names = self._listed(os.path.join(glob.escape(self._checked(given, reader)), "**"), reader, is_literal)
+            inside = os.path.join(glob.escape(self._checked(given, reader)), "**")
+            names = [*self._listed(inside, reader, is_literal), *self._listed(f"{inside}/.*", reader, is_literal)]
         elif glob.has_magic(given) and not (self._folder / given).exists():
             names = self._listed(given, reader, is_literal)
         else:
             names = [self._checked(given, reader)]
+        if not any((self._folder / name).exists() for name in names):
+            reader.warn(
+                f"nothing is at {quote(given)}, so no edit is noticed there; paths start at the manifest's folder"
+            )
         for name in map(self._name, names):
             if not (self._folder / name).is_dir() and "__pycache__" not in name:
                 reader.note(Fact("file", name, self._look_at("file", name)))

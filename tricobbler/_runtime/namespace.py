@@ -20,7 +20,7 @@ from tricobbler._runtime.inputs import Inputs
 class Namespace:
     """A name means the first of: an input; a setting; `feedback`; what tricobbler provides. Rendering blocks.
 
-    `note` is given each fact that the rendering comes to rest on.
+    `note` is given the facts that the rendering comes to rest on.
     """
 
     inputs: Sequence[Inputs]
@@ -29,13 +29,19 @@ class Namespace:
     files: Files
     run_id: str
     index: int | None = None
-    note: Callable[[Fact], None]
+    note: Callable[..., None]
     warn: Callable[[str], None]
 
     def render(self, template: Template, own: Mapping[str, Any] = EMPTY) -> Any:
         """A template's text, or an expression's value. `own` names come before all others."""
-        values = {name: own[name] if name in own else self._meaning(name, template) for name in template.names}
-        return template.render({name: value for name, value in values.items() if value is not _UNKNOWN})
+        seen: list[Fact] = []
+        reader = Reader(seen.append, self.warn, template.paths)
+        try:
+            values = {name: own[name] if name in own else self._meaning(name, reader) for name in template.names}
+            return template.render({name: value for name, value in values.items() if value is not _UNKNOWN})
+        finally:  # All at once, since one template may read thousands of files.
+            if seen:
+                self.note(*seen)
 
     def text(self, source: str, own: Mapping[str, Any] = EMPTY) -> str:
         """The text of a template."""
@@ -59,18 +65,18 @@ class Namespace:
         literals = template.paths if template.names else frozenset(map(str, listed))
         return [each for each in listed if each is not None], Reader(self.note, self.warn, literals)
 
-    def _meaning(self, name: str, template: Template) -> Any:
+    def _meaning(self, name: str, reader: Reader) -> Any:
         for inputs in self.inputs:
             if loaded := inputs.load([name]):
                 return loaded[name]
         if name in self.settings:
             return self.settings[name]  # A template can change nothing.
-        files, reader = self.files, Reader(self.note, self.warn, template.paths)
+        files = self.files
         match name:
             case "feedback":
                 return names.feedback_values(self.feedback)
             case "index" if self.index is not None:
-                self.note(Fact("index", "", str(self.index)))
+                reader.note(Fact("index", "", str(self.index)))
                 return self.index
             case "run":
                 return {"id": self.run_id, "folder": str(files.run_folder())}

@@ -64,15 +64,15 @@ class RunLog:
         self.note(message, "WARNING")
         self._tell_logger(message, is_about_setup=True, is_in_event=is_in_event)
 
-    def warn(self, message: str) -> None:
-        """Write to the run's log, and to the `tricobbler` logger."""
+    def warn(self, message: str, is_about_setup: bool = False) -> None:
+        """Write to the run's log, and to the `tricobbler` logger. No summary will show what `is_about_setup`."""
         self.note(message, "WARNING")
         with self._lock:
             alike = self._alike.setdefault(_NUMBER.sub("", message), _Alike(message))
             alike.count += 1
             is_shown = alike.count <= _MOST_ALIKE
         if is_shown:
-            self._tell_logger(message)
+            self._tell_logger(message, is_about_setup=is_about_setup)
 
     def sum_up_warnings(self) -> None:
         """Say how many warnings were held back. Hundreds of items that fail alike would bury everything else."""
@@ -85,8 +85,8 @@ class RunLog:
         with suppress(Exception):  # An application's handler that fails is no reason to end the run.
             logger.warning("%s", printable(self._owner.secrets.mask(message)), extra=about)
 
-    def warn_once(self, key: Hashable, message: str) -> None:
+    def warn_once(self, key: Hashable, message: str, is_about_setup: bool = False) -> None:
         """Like `warn`, unless this run has warned under that key before."""
         if key not in self._warned:
             self._warned.add(key)
-            self.warn(message)
+            self.warn(message, is_about_setup)

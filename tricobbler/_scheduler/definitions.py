@@ -18,7 +18,11 @@ class WorkflowDefinitions:
     """`staleness.Definitions` for a workflow. `last_owner` is the one before this start or resume."""
 
     def __init__(self, workflow: Workflow, run: RunFolder, last_owner: Ownership | None) -> None:
-        history = run.history
+        history = self._history = run.history
+        self._timed = "", 0
+        """The state, and the number of attempts in the run, for which the next two were worked out."""
+        self._seen_at: dict[Fact, float] = {}
+        self._overtaken_at = 0.0
         opened = run_inputs.paths_in(workflow.manifest.master, workflow.parameters).values()
         left = last_owner.ended.files if last_owner and last_owner.ended else {}
         self.files = Files(workflow.folder, run.path, chain(*opened), workflow.files_of_variables, left)
@@ -36,8 +40,23 @@ class WorkflowDefinitions:
     def scripts(self) -> Mapping[str, str | None]:
         return self.script_files.digests
 
-    def file(self, fact: Fact) -> str | None:
-        return self.files.value_now(fact)
+    def file(self, state: str, fact: Fact) -> str | None:
+        now = self.files.value_now(fact)
+        # What the run later writes in its own folder is no edit, unless it may come from a state before the reader.
+        if now != fact.value and self.files.is_the_runs_own_doing(fact) and not self._is_overtaken(state, fact):
+            return str(fact.value)
+        return now
+
+    def _is_overtaken(self, state: str, fact: Fact) -> bool:
+        """Whether a state that precedes this one has run since this one saw `fact`."""
+        states = self._history.states
+        if self._timed != (state, len(self._history.attempts)):
+            self._timed = state, len(self._history.attempts)
+            self._seen_at = {each: attempt.started for attempt in states[state].attempts for each in attempt.basis}
+            before = (states[name].attempts for name in self._workflow.graph.predecessors(state) if name in states)
+            self._overtaken_at = max((attempts[-1].started for attempts in before if attempts), default=0)
+        last = states[state].attempts[-1].started if states[state].attempts else 0  # For what its `when` read.
+        return self._overtaken_at > self._seen_at.get(fact, last)
 
     def fallback(self, state: str, worker: str) -> str | None:
         step = self._step(state, worker)

@@ -133,7 +133,10 @@ class Driver:
 
     async def _evaluate(self, instruction: m.Evaluate) -> None:
         name, services, read = instruction.state, self._services, set[Fact]()
-        reader = Reader(read.add, lambda warning: services.log.warn_of_setup(f"state {quote(name)}: {warning}"))
+        reader = Reader(
+            lambda *facts: read.update(facts),
+            lambda warning: services.log.warn_of_setup(f"state {quote(name)}: {warning}"),
+        )
         found, error = Evaluation(), None
         try:
             found = self._evaluations[name] = await services.threads.run(

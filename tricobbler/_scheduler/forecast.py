@@ -61,7 +61,7 @@ def _list_now(
     if any(need in turns for need in workflow.graph.needs[name]):
         return None
     try:
-        return evaluate(workflow, name, folder, files, (), Reader(lambda fact: None, lambda warning: None)).keys
+        return evaluate(workflow, name, folder, files, (), Reader(lambda *facts: None, lambda warning: None)).keys
     except Exception:  # The resume itself reports that.
         return None
 

@@ -27,7 +27,7 @@ def work_out(written: Any, scope: Scope, services: Services) -> Any:
         feedback=(),
         files=scope.files,
         run_id=services.owner.path.name,
-        note=lambda fact: None,
+        note=lambda *facts: None,
         warn=services.log.warn,
     )
 
@@ -38,8 +38,9 @@ def work_out(written: Any, scope: Scope, services: Services) -> Any:
             return [value_of(inner) for inner in part]
         try:
             return namespace.value(part)
-        except (TemplateError, AttemptFailed):
-            if any(name in sources and sources[name] is None for name in names.names_in_value(part)):
+        except (TemplateError, AttemptFailed) as error:
+            lacks_a_result = any(name in sources and sources[name] is None for name in names.names_in_value(part))
+            if lacks_a_result and "None" in str(error):
                 return None
             raise
 

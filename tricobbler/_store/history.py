@@ -6,11 +6,11 @@ from typing import Any, assert_never
 
 import attrs
 
-from tricobbler._base.basis import ABOUT_STATES, Basis, Fact, Fingerprint
-from tricobbler._base.ledger import Part, Sources, StateOutcome, failure_fact, skip_basis, turn_basis
+from tricobbler._base.basis import Basis, Fact, Fingerprint
+from tricobbler._base.ledger import Part, Sources, StateOutcome, skip_basis, turn_basis
 from tricobbler._base.plain import EMPTY
 from tricobbler._base.records import FORMAT, AttemptRecord, RunStatus, StateRecord, Tokens
-from tricobbler._store import lines
+from tricobbler._store import lines, resting
 from tricobbler._store.journal import UnfitLine
 from tricobbler._store.lines import EndLine, Line, OwnerLine, StateEntry
 
@@ -184,7 +184,8 @@ class History:
         handed = [self._attempt(execution_id).state for execution_id in inputs.values()]
         fingerprint = Fingerprint.of(self.format, line.fingerprint)
         if line.part:
-            basis = self._part_basis(line, fingerprint, handed)
+            basis = resting.by_starting_part(line, fingerprint, handed, self.sources(state.name), self.states)
+            basis = self._part_bases.setdefault(basis, basis)  # A million items then share one.
         else:
             basis = turn_basis(self.states, self.sources(state.name), fingerprint)
         attempt = self.attempts[line.id] = AttemptRecord(
@@ -210,19 +211,6 @@ class History:
         if self.format == 1 and state.parts is not None:  # It did not record which conversation went on.
             self._rest_on_workers(attempt, state.parts.admitted.get(line.part, ()))
 
-    def _part_basis(self, line: lines.StartLine, fingerprint: Fingerprint, handed: list[str]) -> Basis:
-        sources = self.sources(line.state)
-        worker = (line.agent or "") if line.role == "worker" else ""
-        facts = [Fact("definition", line.role, fingerprint, worker)]
-        for name in sources.rested_on(self.states):
-            facts.append(
-                Fact("dependency" if name in handed else "upstream", name, self.states[name].result_id, worker)
-            )
-        for name in sources.handles:
-            facts.append(failure_fact(self.states[name]))
-        basis = frozenset(facts)
-        return self._part_bases.setdefault(basis, basis)  # A million items then share one.
-
     def _rest_on(self, attempt: AttemptRecord, *facts: Fact) -> None:
         basis = attempt.basis.union(facts)
         attempt.basis = self._part_bases.setdefault(basis, basis) if attempt.part else basis
@@ -233,18 +221,11 @@ class History:
     def _on_read(self, line: lines.ReadLine) -> None:
         attempt, source = self._attempt(line.id), self._attempt(line.read)
         attempt.read += (source.execution_id,)
-        if source.state == attempt.state:
-            return
-        # Whichever of a state's attempts was opened, it is out of date once that state has a new result.
-        state = self.states[source.state]
-        self._rest_on(attempt, Fact("access", state.name, "contents"), Fact("read", state.name, state.result_id))
-        if state.status == "failed":
-            self._rest_on(attempt, failure_fact(state))
+        if source.state != attempt.state:
+            self._rest_on(attempt, *resting.by_reading(self.states[source.state]))
 
     def _on_missed(self, line: lines.MissedLine) -> None:
-        attempt = self._attempt(line.id)
-        facts = [fact for name in line.states for fact in (Fact("access", name, "logs"), Fact("read", name, None))]
-        self._rest_on(attempt, *facts)
+        self._rest_on(self._attempt(line.id), *resting.by_missing(line.states))
 
     def _on_parameter(self, line: lines.ParameterLine) -> None:
         self._rest_on_parameter(self._attempt(line.id), line.name, line.digest)
@@ -273,16 +254,7 @@ class History:
     def _on_continues(self, line: lines.ContinuesLine) -> None:
         attempt, earlier = self._attempt(line.id), self._attempt(line.earlier)
         attempt.read = tuple(dict.fromkeys((*attempt.read, *earlier.read)))
-        # With `keep_turns` a conversation outlives what it read, and is told of the new inputs.
-        read = {fact.name for fact in earlier.basis if fact.kind == "read" and fact.name in self.states}
-        facts = [Fact("read", name, self.states[name].result_id) for name in read]
-        for fact in earlier.basis:
-            is_its_own_definition = fact.kind == "definition" and not fact.worker
-            if fact.kind == "failure" and fact.name in read:
-                facts.append(failure_fact(self.states[fact.name]))
-            elif fact.kind not in ABOUT_STATES and not is_its_own_definition:
-                facts.append(fact)
-        self._rest_on(attempt, *facts)
+        self._rest_on(attempt, *resting.by_continuing(earlier.basis, self.states))
 
     def _on_usage(self, line: lines.UsageLine) -> None:
         attempt = self._attempt(line.id)

@@ -104,4 +104,4 @@ class Account:
             self._warn(f"{self._attempt.label}: {what}; {fix}", key="cut")
 
     def _warn(self, warning: str, key: str = "") -> None:
-        self._attempt.services.log.warn_once((self._agent_id, key or warning), warning)
+        self._attempt.services.log.warn_once((self._agent_id, key or warning), warning, is_about_setup=True)

@@ -222,10 +222,10 @@ class Conversation:
         agent = quote(self._attempt.record.agent_id)
         if replies.had_unopened_thinking(turn["message"]["content"]):
             warning = f"a reply of agent {agent} has </think> but no <think>; all before it is taken as thinking"
-            self._attempt.services.log.warn_once(warning, warning)
+            self._attempt.services.log.warn_once(warning, warning, is_about_setup=True)
         if ending_of(turn.get("finish_reason", "")) == "unsaid":
             warning = f"the server of agent {agent} does not say why a reply ends, so a cut one would pass for whole"
-            self._attempt.services.log.warn_once(warning, warning)
+            self._attempt.services.log.warn_once(warning, warning, is_about_setup=True)
 
 
 def _refuse_unusable(turn: Entry) -> None:

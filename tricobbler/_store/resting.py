@@ -1,0 +1,45 @@
+"""The facts that an attempt comes to rest on by what it does, given how the states stand at that moment."""
+
+from collections.abc import Collection, Iterable
+
+from tricobbler._base.basis import ABOUT_STATES, Basis, Fact, Fingerprint
+from tricobbler._base.ledger import Ledger, Ledgers, Sources, failure_fact
+from tricobbler._store.lines import StartLine
+
+
+def by_starting_part(
+    line: StartLine, fingerprint: Fingerprint, handed: Collection[str], sources: Sources, states: Ledgers
+) -> Basis:
+    """What an item or a worker begins with. It is `handed` the results of only some of its state's sources."""
+    worker = (line.agent or "") if line.role == "worker" else ""
+    facts = [Fact("definition", line.role, fingerprint, worker)]
+    for name in sources.rested_on(states):
+        facts.append(Fact("dependency" if name in handed else "upstream", name, states[name].result_id, worker))
+    for name in sources.handles:
+        facts.append(failure_fact(states[name]))
+    return frozenset(facts)
+
+
+def by_reading(state: Ledger) -> list[Fact]:
+    """Whichever of a state's attempts was opened, it is out of date once that state has a new result."""
+    facts = [Fact("access", state.name, "contents"), Fact("read", state.name, state.result_id)]
+    has_failed = state.outcome is not None and state.outcome.status == "failed"
+    return [*facts, failure_fact(state)] if has_failed else facts
+
+
+def by_missing(names: Iterable[str]) -> list[Fact]:
+    """Finding that these states have no result."""
+    return [fact for name in names for fact in (Fact("access", name, "logs"), Fact("read", name, None))]
+
+
+def by_continuing(earlier: Basis, states: Ledgers) -> list[Fact]:
+    """Taking up a conversation. With `keep_turns` that outlives what it read, and is told of the new inputs."""
+    read = {fact.name for fact in earlier if fact.kind == "read" and fact.name in states}
+    facts = [Fact("read", name, states[name].result_id) for name in read]
+    for fact in earlier:
+        is_its_own_definition = fact.kind == "definition" and not fact.worker
+        if fact.kind == "failure" and fact.name in read:
+            facts.append(failure_fact(states[fact.name]))
+        elif fact.kind not in ABOUT_STATES and not is_its_own_definition:
+            facts.append(fact)
+    return facts
