@@ -88,6 +88,20 @@ def test_inputs_replace_what_every_kind_of_agent_is_handed(run):
     assert (result.results["model"], offered(chat.requests[0])) == (['Item 2.\n\n<input name="n">\n10\n</input>'], [])
 
 
+def test_what_comes_from_a_parameter_is_the_agents_own_to_change(run):
+    states = [
+        {"name": "item", "agent_id": "pop", "for_each": "lists"},
+        {"name": "input", "agent_id": "pop", "inputs": {"item": "{{ lists[0] }}"}},
+    ]
+    result = run(states, {"pop": lambda item: item.pop()}, parameters={"lists": [[1, 2]]})
+    assert dict(result.results) == {"item": [2], "input": 2}
+
+
+def test_an_item_that_no_variable_holds_can_go_to_stdin(run):
+    state = {"name": "a", "for_each": "['x' * 200000]", "agent": shell("wc -c", stdin="{{ item }}", output="json")}
+    assert run([state]).results["a"] == [200_000]
+
+
 def test_a_false_check_fails_the_attempt_and_is_retried(run):
     checks = ["result > floor", {"that": "result != 2", "message": "Anything but two."}]
     states = [{"name": "a", "check": checks, "max_retry": 3}, {"name": "b", "agent_id": "a", "check": "result.x"}]

@@ -147,7 +147,7 @@ class _CommandKind(Kind):
         cwd = attempt.scope.folder / namespace.text(definition.get("cwd", ""))
         if "shell" in definition:
             argv = shell.command_for(definition["shell"])
-            env |= shell.as_variables(attempt.variables)
+            env |= shell.as_variables(attempt.variables, definition["shell"])
         else:
             argv = [namespace.text(text) for text in definition["command"]]
         # Scripts are looked at only now, since an earlier state may have written them.

@@ -31,16 +31,18 @@ def name_mistake(name: str) -> str | None:
     return None
 
 
-def as_variables(values: Mapping[str, Any]) -> dict[str, str]:
+def as_variables(values: Mapping[str, Any], shell_text: str) -> dict[str, str]:
     """Text as it is, and anything else as JSON. Raises AttemptFailed."""
     variables = {}
     for name, value in values.items():
-        text = variables[name] = as_text(value)
+        text = as_text(value)
         problem = name_mistake(name)
         if re.search("[\0\ud800-\udfff]", text):
             problem = f"the input {quote(name)} holds a NUL or broken Unicode, which no variable can; send it on stdin"
         elif len(name) + len(text.encode()) > _LONGEST_VARIABLE:
             problem = f"the input {quote(name)} is over 128 KiB, which no variable can hold; send it on stdin"
-        if problem:
+        if problem is None:
+            variables[name] = text
+        elif name != "item" or "item" in shell_text:  # An item comes unasked, and may be meant for stdin.
             raise failure("exception", "ValueError", problem, "prompt_issue", retryable=False)
     return variables

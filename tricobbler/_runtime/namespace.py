@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 
 from tricobbler._base.basis import Fact
-from tricobbler._base.plain import EMPTY
+from tricobbler._base.plain import EMPTY, thaw
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import names, templates
 from tricobbler._manifest.template_errors import TemplateError
@@ -70,7 +70,7 @@ class Namespace:
             if loaded := inputs.load([name]):
                 return loaded[name]
         if name in self.settings:
-            return self.settings[name]  # A template can change nothing.
+            return thaw(self.settings[name])
         files = self.files
         match name:
             case "feedback":
