@@ -150,6 +150,38 @@ def test_the_timeout_of_an_attempt_that_has_begun_runs_through_an_outage(run):
     assert (result.states["a"].error.kind, "waiting for it" in log_of(result, "a")) == ("timeout", True)
 
 
+@pytest.mark.anyio
+async def test_a_run_that_waits_at_the_gate_can_be_stopped_and_resumed():
+    is_down = [True]
+
+    def model(request):
+        return Reply(status=503, headers=NOW) if is_down and echo(request) != "first" else echo(request)
+
+    with ScriptedChat(model) as chat:
+        scheduler = Scheduler(workflow([chat_state("first", priority=200), *items(20)]), {"model": chat.agent()})
+        failures = itertools.count()
+        scheduler.on("model.finished", lambda _: next(failures) == 6 and scheduler.stop())
+        assert (await scheduler.start_async()).status == "stopped"
+        is_down.clear()
+        assert (await scheduler.resume_async()).results["a"] == texts(20)
+
+
+def test_one_agents_giving_up_does_not_end_anothers_patience(run):
+    has_given_up = threading.Event()
+
+    def model(request):
+        if echo(request) == "hasty":
+            wait_until(lambda: len(chat.requests) > 8)
+        return echo(request) if echo(request) == "first" or has_given_up.is_set() else Reply(status=503, headers=NOW)
+
+    with ScriptedChat(model) as chat:
+        states = [chat_state("first", priority=200), chat_state("hasty", agent_id="hasty"), *items(6)]
+        scheduler = Scheduler(workflow(states), {"model": chat.agent(), "hasty": chat.agent(request_retries=0)})
+        scheduler.on("state.settled", lambda event: event.state == "hasty" and has_given_up.set())
+        result = scheduler.start()
+    assert (result.states["hasty"].status, result.results["a"]) == ("failed", texts(6))
+
+
 def test_a_wait_of_an_hour_holds_nobody(run):
     with (
         ScriptedChat(lambda _: Reply(status=429, headers={"Retry-After": "3600"})) as main,

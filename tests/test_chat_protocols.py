@@ -2,6 +2,7 @@
 
 import base64
 import json
+import socket
 from pathlib import Path
 
 import httpx2
@@ -11,7 +12,8 @@ from tricobbler import ChatAgent, ManifestError, RunFailed, Scheduler
 from tricobbler.testing import Reply, ScriptedChat, ToolCall, run_agent
 
 from .chatting import NUMBER, add, ask, chat_state, every_api, streamed_or_not, tool_replies
-from .support import context, reran, workflow, write
+from .support import PATIENCE, context, reran, workflow, write
+from .test_cli import on_terminal
 
 PNG = b"\x89PNG\r\n\x1a\n" + bytes(range(64))
 PDF = b"%PDF-1.7 a page"
@@ -154,6 +156,29 @@ def test_events_tell_that_a_stream_arrives_and_not_what_it_says():
         result = scheduler.start()
     assert [event.details["characters"] > 0 for event in events if event.type == "model.streaming"][:1] == [True]
     assert "MARK" not in str(events) + "".join(path.read_text() for path in result.run_dir.rglob("*.log"))
+
+
+def test_the_live_display_shows_that_a_reply_is_arriving():
+    def chunk(**choice):
+        return f"data: {json.dumps({'choices': [choice]})}\n\n".encode()
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(PATIENCE)
+        agent = {
+            "type": "chat",
+            "model": "m",
+            "stream": True,
+            "base_url": f"http://127.0.0.1:{server.getsockname()[1]}",
+        }
+        workflow([{"name": "a", "description": "Go.", "agent": agent}]).write("workflow.yaml")
+        with on_terminal("run") as (terminal, process), server.accept()[0] as connection:
+            connection.sendall(
+                b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n" + chunk(delta={"content": "MARKER"})
+            )
+            assert "MARKER" not in terminal.read_until("receiving, 6 characters")
+            connection.sendall(chunk(finish_reason="stop"))
+            connection.shutdown(socket.SHUT_WR)
+            assert ("MARKER" in terminal.read_until(), process.wait()) == (True, 0)
 
 
 @every_api
