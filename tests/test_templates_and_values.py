@@ -246,6 +246,27 @@ def test_a_failed_commands_output_reaches_its_repair_as_contents(run, level):
     assert "OUT-2" not in (result.run_dir / "journal.jsonl").read_text()
 
 
+def test_a_handler_runs_again_only_if_the_command_fails_with_other_output(run, resume):
+    def states(text):
+        return [
+            {"name": "tests", "agent": shell(text), "on_failure": "explain"},
+            {"name": "explain", "priority": 1, "value": "{{ feedback[0].output }}"},
+        ]
+
+    run(states("echo one; exit 1"))
+    assert reran(resume(states("true; echo one; exit 1"))) == ["tests"]
+    assert resume(states("echo two; exit 1")).output == "two"
+
+
+def test_a_dry_run_counts_the_items_whose_index_has_moved():
+    workflow([{"name": "a", "for_each": "names", "value": "{{ index }}"}], parameters={"names": ["x", "y"]}).write(
+        "workflow.yaml"
+    )
+    cli("run")
+    [entry] = cli_json("resume", "--dry-run", "-p", "names=[x, new, y]")["would_run"]
+    assert entry["items"] == {"run": 2, "kept": 1, "exact": True}
+
+
 @pytest.mark.parametrize(
     ("state", "words"),
     [

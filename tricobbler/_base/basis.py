@@ -21,6 +21,7 @@ FactKind = Literal[
     "upstream",
     "read",
     "failure",
+    "output",
     "status",
     "final",
 ]
@@ -38,6 +39,7 @@ FactKind = Literal[
 - `upstream`: the same for an item or a worker that was not handed that result.
 - `read`: the same for a state that was looked at through the access view.
 - `failure`: a state, and the message of the failure that was shown, or None if it had not failed.
+- `output`: a state whose command failed, and a digest of what its handler was shown of its output.
 - `status`: a state, and the status from which a skip followed.
 - `final`: a final state, and the execution id of the result that ended the stage.
 """

@@ -20,14 +20,10 @@ def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -
     def is_stale(basis: Basis, index: int | None) -> bool:
         return present.why_stale(node.name, basis, index=index) is not None
 
-    @cache
-    def has_index(basis: Basis) -> bool:
-        return any(fact.kind == "index" for fact in basis)
-
     parts = node.own_parts()
     finished = {key: item for key, item in parts.items.items() if item.error is None}
     bases = ((index, key, finished[key].basis) for index, key in enumerate(keys) if key in finished)
-    stale = [key for index, key, basis in bases if is_stale(basis, index if has_index(basis) else None)]
+    stale = [key for index, key, basis in bases if is_stale(basis, index if has_moved(basis, index) else None)]
     unlisted = sorted(finished.keys() - set(keys)) if finished else []
     failed = parts.items.keys() - finished.keys()
     parts.open_list(stale, unlisted)
@@ -48,6 +44,11 @@ def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -
         board.slots.push(job)
     board.out.append(Listed(node.name, len(keys), len(keys) - fan_out.unsettled, stale, unlisted))
     return fan_out
+
+
+def has_moved(basis: Basis, index: int) -> bool:
+    """Whether an item was told another place in its list than this one."""
+    return any(fact.kind == "index" and fact.value != str(index) for fact in basis)
 
 
 def halt(node: Node, fan_out: FanOut, error: ErrorInfo, board: Board) -> None:

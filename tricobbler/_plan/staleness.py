@@ -56,6 +56,9 @@ class Definitions(Protocol):
     def file(self, state: str, fact: Fact) -> str | None:
         """What a fact about a file or a pattern is now, or None if the file is gone."""
 
+    def output(self, handler: str, failed: str, message: str) -> str:
+        """A digest of what a handler would be shown of the output of a state that failed with this message."""
+
     def fallback(self, state: str, worker: str) -> str | None:
         """A digest of the agents that stand in for the state's, or its worker's."""
 
@@ -110,6 +113,10 @@ class Present:
                 return self._definitions.fallback(state, fact.worker)
             case "file" | "listing" if waiver != "edits":
                 return self._definitions.file(state, fact)
+            case "output":
+                outcome = self._outcome(fact.name)
+                message = outcome.failure_message if outcome else None
+                return fact.value if message is None else self._definitions.output(state, fact.name, message)
             case "index" if index is not None:
                 return str(index)
             case "script" if waiver == "nothing":
@@ -213,7 +220,7 @@ def _in_words(old: Fact, values_now: list[Fingerprint | str | None], symbols: Sy
             return f"its dependency {name} {'runs again' if is_gone else 'has a new result'}"
         case "read":
             return f"it read {name}, which {'runs again' if is_gone else 'has a new result'}"
-        case "failure":
+        case "failure" | "output":
             return f"it was told how {name} ended, and that has changed"
         case "status":
             return f"it was skipped, and {name} runs again"

@@ -219,7 +219,7 @@ class Attempt:
             self.rest_on(*facts)
 
     def rest_on(self, *facts: Fact) -> None:
-        """Put on record what it has seen of files, or of its place in the list."""
+        """Put on record what it has seen of files, of its place in the list, or of a failed command's output."""
         if self.record.status is None and (new := [fact for fact in facts if fact not in self.record.basis]):
             self.append(lines.RestsLine(id=self.record.execution_id, on=lines.as_seen(new)))
 

@@ -5,9 +5,12 @@ from collections.abc import Collection, Mapping
 from itertools import chain
 
 from tricobbler._base.basis import Fact, Fingerprint, Symbols
+from tricobbler._base.plain import digest
+from tricobbler._base.values import Feedback
 from tricobbler._code.scripts import Scripts
 from tricobbler._manifest import names, run_inputs
 from tricobbler._runtime.files import Files
+from tricobbler._runtime.view import with_output
 from tricobbler._scheduler.steps import Step
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store.folder import RunFolder
@@ -18,6 +21,7 @@ class WorkflowDefinitions:
     """`staleness.Definitions` for a workflow. `last_owner` is the one before this start or resume."""
 
     def __init__(self, workflow: Workflow, run: RunFolder, last_owner: Ownership | None) -> None:
+        self._run = run
         history = self._history = run.history
         self._timed = "", 0
         """The state, and the number of attempts in the run, for which the next two were worked out."""
@@ -57,6 +61,10 @@ class WorkflowDefinitions:
             self._overtaken_at = max((attempts[-1].started for attempts in before if attempts), default=0)
         last = states[state].attempts[-1].started if states[state].attempts else 0  # For what its `when` read.
         return self._overtaken_at > self._seen_at.get(fact, last)
+
+    def output(self, handler: str, failed: str, message: str) -> str:
+        policy = self._workflow.steps[handler].policy
+        return digest(with_output(self._run, policy, Feedback(failed, message)).output)
 
     def fallback(self, state: str, worker: str) -> str | None:
         step = self._step(state, worker)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from tricobbler._base.text import count
+from tricobbler._plan.fan_out import has_moved
 from tricobbler._plan.resume import Decision, Turn
 from tricobbler._runtime.files import Files, Reader
 from tricobbler._scheduler.definitions import WorkflowDefinitions
@@ -46,7 +47,8 @@ def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> di
             continue
         state = folder.history.states.get(name)
         if (keys := _list_now(workflow, folder, files, name, decision.turns)) is not None:
-            kept = sum(key in turn.kept_items for key in keys)
+            items = state.parts.items if state and state.parts else {}
+            kept = sum(key in turn.kept_items and not has_moved(items[key].basis, at) for at, key in enumerate(keys))
             counts[name] = ItemCounts(len(keys) - kept, kept, is_exact=True)
         elif state is not None and state.items is not None:
             unlisted = (state.parts.unlisted if state.parts else None) or ()

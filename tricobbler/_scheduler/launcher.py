@@ -4,9 +4,10 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from tricobbler._base.basis import Fact
 from tricobbler._base.errors import StoreError
 from tricobbler._base.failures import AttemptFailed
-from tricobbler._base.plain import EMPTY
+from tricobbler._base.plain import EMPTY, digest
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import one_line
 from tricobbler._plan import messages as m
@@ -81,6 +82,10 @@ class Launcher:
         feedback = start.feedback and tuple(with_output(services.owner, step.policy, each) for each in start.feedback)
         attempt = Attempt(services, self._scope, step, record, inputs, feedback, supervisor)
         attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
+        if feedback:  # Two failures with one message may differ in their output. A repair's is gone once it is mended.
+            handled = self._scope.graph.handles.get(start.state, ())
+            shown = (each for each in feedback if each.output and each.state in handled)
+            attempt.rest_on(*(Fact("output", each.state, digest(each.output)) for each in shown))
         self._running[start.key] = attempt
         announce = None
         if self._publisher.is_heard:

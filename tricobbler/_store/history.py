@@ -238,7 +238,7 @@ class History:
         self.scripts.add(line.path)
 
     def _facts(self, seen: list[lines.Seen]) -> list[Fact]:
-        self.files.update((each.kind, each.name) for each in seen if each.kind != "index")
+        self.files.update((each.kind, each.name) for each in seen if each.kind in ("file", "listing"))
         return [Fact(each.kind, each.name, each.value) for each in seen]
 
     def _on_rests(self, line: lines.RestsLine) -> None:

@@ -130,9 +130,9 @@ class ScriptLine(_Line, tag="script"):
 
 
 class Seen(msgspec.Struct, array_like=True):
-    """A file and its digest, a pattern and that of its matches, or an item's place in its list."""
+    """A file and its digest, a pattern and that of its matches, an item's place, or a failed command's output."""
 
-    kind: Literal["file", "listing", "index"]
+    kind: Literal["file", "listing", "index", "output"]
     name: str
     value: str
 
