@@ -2,9 +2,12 @@
 
 import heapq
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 from tricobbler._base.ledger import Sources
 from tricobbler._manifest.policies import StatePolicy
+
+_is_join = attrgetter("any")
 
 
 class Graph:
@@ -21,7 +24,7 @@ class Graph:
         self.choices: dict[str, tuple[tuple[str, ...], ...]] = {}
         """For each state that has an `any`, the states that each of its inputs may come from."""
         for state in states:
-            if state.depends_on and any(source.any for source in state.depends_on.values()):
+            if any(map(_is_join, state.depends_on.values())):
                 self.choices[state.name] = tuple(source.states for source in state.depends_on.values())
             group = self.group_of[state.name]
             named = dict.fromkeys(name for source in state.depends_on.values() for name in source.states)

@@ -22,6 +22,8 @@ _PLACES = (
 
 def with_files(state: StatePolicy, where: Where, folder: Path, problems: Problems) -> StatePolicy:
     """The state with each file's contents in place of its name."""
+    if not state.parameters and not state.wait:
+        return state
     for key, inner in _PLACES:
         holder = getattr(state, key) or {}
         written = holder.get(inner)
