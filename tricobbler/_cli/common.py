@@ -202,8 +202,7 @@ def read_parameters(out: Output, pairs: tuple[str, ...], declared: Mapping[str, 
         if not equals:
             raise UsageError(f"-p {quote(pair)} has no value; write -p KEY=VALUE")
         if key not in declared:
-            fix = suggest(key, declared) if declared else "declare it under master.parameters"
-            raise UsageError(f"the workflow has no parameter {quote(key)}; {fix}")
+            raise UsageError(unknown_parameter(key, declared))
         if not isinstance(declared[key], bool):
             values[key] = read_value(text, f"-p {key}", isinstance(declared[key], str))
             if warning := _misreading(key, text, values[key], declared[key]):
@@ -213,6 +212,12 @@ def read_parameters(out: Output, pairs: tuple[str, ...], declared: Mapping[str, 
         else:
             raise UsageError(f"the parameter {quote(key)} cannot be {quote(text)}; write true or false")
     return values
+
+
+def unknown_parameter(key: str, declared: Mapping[str, Any]) -> str:
+    """`what; the fix` for a parameter that the manifest does not declare."""
+    fix = suggest(key, declared) if declared else "declare it under master.parameters"
+    return f"the workflow has no parameter {quote(key)}; {fix}"
 
 
 def _misreading(key: str, text: str, value: Any, default: Any) -> str | None:

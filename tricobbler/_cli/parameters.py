@@ -7,8 +7,8 @@ from typing import Any
 from tricobbler._base import limits
 from tricobbler._base.errors import UsageError
 from tricobbler._base.plain import thaw
-from tricobbler._base.text import printable, quote, suggest
-from tricobbler._cli.common import FLAGS, Output, read_parameters, read_value
+from tricobbler._base.text import printable
+from tricobbler._cli.common import FLAGS, Output, read_parameters, read_value, unknown_parameter
 from tricobbler._manifest import run_inputs, yaml_reader
 from tricobbler._manifest.policies import MasterPolicy
 from tricobbler._manifest.problems import Problems, Source
@@ -52,7 +52,7 @@ def _from_file(path: Path, master: MasterPolicy, declared: Mapping[str, Any]) ->
     values = {}
     for key, node in (root or {}).items():
         if key not in declared:
-            problems.add((key,), _unknown(key, declared))
+            problems.add((key,), unknown_parameter(key, declared))
         values[key] = _as_declared(node, thaw(conform(node, None, problems, (key,))), master.inputs.get(key))
     problems.raise_any()
     return run_inputs.made_absolute(master, values, path.absolute().parent)
@@ -98,8 +98,3 @@ def _typed(text: str, schema: Mapping[str, Any], subject: str) -> Any:
     if isinstance(value, list | dict):
         return _as_declared(yaml_reader.parse(text)[0], value, schema)
     return _scalar(text, value, schema)
-
-
-def _unknown(key: str, declared: Mapping[str, Any]) -> str:
-    fix = suggest(key, declared) if declared else "declare it under master.parameters"
-    return f"the workflow has no parameter {quote(key)}; {fix}"

@@ -28,6 +28,8 @@ class Gate:
     def __init__(self) -> None:
         self.last_refusal: Refusal | None = None
         self.answers = 0
+        self.is_down = False
+        """Whether it lets only a probe through, now and then."""
         self.down_since = math.inf
         """When it began to sit an outage out, unless the server has been heard since."""
         self.failed_probes = 0
@@ -36,7 +38,6 @@ class Gate:
         self._line: deque[anyio.Event] = deque()
         self._flowed_at = -math.inf
         self._failing: set[Hashable] = set()
-        self._is_down = False
         self._probe_at = 0.0
         self._is_probing = False
         self._excused = 0
@@ -48,14 +49,9 @@ class Gate:
         return self.answers > 0
 
     @property
-    def is_down(self) -> bool:
-        """Whether it lets only a probe through, now and then."""
-        return self._is_down
-
-    @property
     def is_flowing(self) -> bool:
         """Whether any request is getting through."""
-        return not self._is_down and (self._pace.in_flight > 0 or anyio.current_time() - self._flowed_at < _LATELY)
+        return not self.is_down and (self._pace.in_flight > 0 or anyio.current_time() - self._flowed_at < _LATELY)
 
     @property
     def has_failed_many(self) -> bool:
@@ -73,11 +69,13 @@ class Gate:
         try:
             while not self._sends_away(came, patience):
                 if self._line[0] is turn and self._opens_at() <= anyio.current_time():
-                    if self._is_down:  # Should this probe hang, another follows.
+                    if self.is_down:  # Should this probe hang, another follows.
                         self._is_probing, self._probe_at = True, anyio.current_time() + _LONGEST_PROBE
                     ticket = self._pace.enter(anyio.current_time())
-                    return await self._pass(ticket)
-                with nullcontext() if self._is_down and has_begun else deadline.queueing():
+                    # One for each pass of the loop, so that a first refusal is heard before a whole burst has left.
+                    await anyio.lowlevel.cancel_shielded_checkpoint()
+                    return ticket
+                with nullcontext() if self.is_down and has_begun else deadline.queueing():
                     turn = await self._wait(turn, patience)
             return None
         finally:
@@ -90,16 +88,11 @@ class Gate:
         """One agent's giving up does not end the patience of another."""
         if self.down_since < math.inf and self._out_of_patience(patience) > 0:
             return False
-        return self._is_down or self.given_up_at >= came
-
-    async def _pass(self, ticket: Ticket) -> Ticket:
-        # One request for each pass of the loop, so that a first refusal is heard before a whole burst has left.
-        await anyio.lowlevel.cancel_shielded_checkpoint()
-        return ticket
+        return self.is_down or self.given_up_at >= came
 
     async def _wait(self, turn: anyio.Event, patience: float) -> anyio.Event:
         """Wait until something may have changed. Gives the event that now holds the place in the line."""
-        seconds = self._out_of_patience(patience) if self._is_down else math.inf
+        seconds = self._out_of_patience(patience) if self.is_down else math.inf
         if self._line[0] is turn:
             seconds = min(seconds, self._opens_at() - anyio.current_time())
         with anyio.move_on_after(seconds):
@@ -113,7 +106,7 @@ class Gate:
         return self.down_since + patience - anyio.current_time()
 
     def _opens_at(self) -> float:
-        if not self._is_down:
+        if not self.is_down:
             return self._pace.opens_at()
         return max(self._probe_at, self._pace.opens_at())
 
@@ -141,8 +134,8 @@ class Gate:
         self._wake()
 
     def _recover(self) -> None:
-        self._wake(everyone=self._is_down)
-        self._is_down = self._is_probing = False
+        self._wake(everyone=self.is_down)
+        self.is_down = self._is_probing = False
         self._probe_at = 0.0
         self._failing.clear()
         self.down_since, self.failed_probes, self._excused = math.inf, 0, 0
@@ -179,8 +172,8 @@ class Gate:
 
     def hold(self) -> None:
         """The trouble is an outage, which is to be waited out."""
-        if not self._is_down:
-            self._is_down = True
+        if not self.is_down:
+            self.is_down = True
             self.down_since = min(self.down_since, anyio.current_time())
             self._wake(everyone=True)
 
@@ -188,7 +181,7 @@ class Gate:
         """Send away all who wait and have no patience left. A later request tries for itself."""
         self.last_refusal = refusal or self.last_refusal
         self.given_up_at = anyio.current_time()
-        self._is_down = False
+        self.is_down = False
         self._wake(everyone=True)
 
     def _allowance(self, headers: Mapping[str, str]) -> Allowance | None:
