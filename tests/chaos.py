@@ -3,6 +3,7 @@
 Run it as a script: `python tests/chaos.py KILLS SEED`. It forks its victims, so it must have no threads itself.
 """
 
+import importlib
 import json
 import logging
 import os
@@ -18,12 +19,18 @@ from pathlib import Path
 from tricobbler import AgentContext, Manifest, Scheduler, Work
 
 RUN = Path(".tricobbler/run")
-MAY_FAIL_AGAIN = ("flaky", "broken", "each")
+MAY_FAIL_AGAIN = ("flaky", "broken", "each", "outer")
 """Their failed attempts are rightly repeated, by a retry or with a resume's fresh retries."""
 
 
-def note(runtime, result=None):
-    work = [runtime.policy.name, runtime.policy.agent_id, runtime.inputs, [each.message for each in runtime.feedback]]
+def note(runtime, result=None, *given):
+    work = [
+        runtime.policy.name,
+        runtime.policy.agent_id,
+        runtime.inputs,
+        [each.message for each in runtime.feedback],
+        given,
+    ]
     with open("calls", "a") as file:
         file.write(json.dumps([work, runtime.execution_id]) + "\n")
     runtime.log("working")
@@ -81,15 +88,38 @@ async def boss(runtime):
     return [outcome.result or outcome.error.type for outcome in outcomes]
 
 
+async def inner(runtime, item, previous):
+    note(runtime, None, item, previous)
+    return f"{previous or item}+"
+
+
+def outer(runtime, item, inner):
+    note(runtime, None, item)
+    if item == "y":
+        fail_once("outer")
+    return inner
+
+
+async def grow(runtime, previous):
+    return note(runtime, (previous or 1) * 2)
+
+
 def last(runtime):
     return note(runtime, runtime.inputs)
 
 
-AGENTS = [flaky, draft, polish, check, broken, fallback, each, worker, boss, last]
+AGENTS = [flaky, draft, polish, check, broken, fallback, each, worker, boss, inner, outer, grow, last]
 
 
 def manifest(isolation):
-    optional = {name: {"state": name, "optional": True} for name in ("check", "fallback", "each", "boss", "off", "ask")}
+    awaited = ("check", "fallback", "each", "boss", "off", "ask", "body", "grow")
+    optional = {name: {"state": name, "optional": True} for name in awaited}
+    loop = {"name": "loop", "repeat": {"until": "result | length > 2", "max": 3}, "states": [{"name": "inner"}]}
+    body = [
+        loop,
+        {"name": "ask", "depends_on": "loop", "when": "item == 'x'", "wait": {}},
+        {"name": "outer", "depends_on": {"inner": "loop"}},
+    ]
     states = [
         {"name": "flaky", "priority": 9, "max_retry": 1, "retry_delay": 0.001, "critical": True},
         {"name": "draft", "priority": 8, "depends_on": "flaky"},
@@ -99,6 +129,8 @@ def manifest(isolation):
         {"name": "each", "priority": 6, "depends_on": "flaky", "for_each": "flaky | list", "max_retry": 1},
         {"name": "boss", "priority": 6, "workers": {"agents": "worker", "max_workers": 5}},
         {"name": "off", "priority": 6, "agent_id": "broken", "when": "false"},
+        {"name": "body", "priority": 6, "for_each": ["x", "y"], "states": body, "max_retry": 1},
+        {"name": "grow", "priority": 5, "repeat": {"until": "result > 4", "max": 3, "delay": 0.001}},
         {"name": "fallback", "priority": 5},
         {"name": "ask", "priority": 4, "wait": {}},
         {"name": "last", "priority": 1, "depends_on": optional},
@@ -126,7 +158,7 @@ def die_at_write(number, tears):
 
 def one_life(workflow, chance=None):
     """Start or resume in a child process, perhaps killing it. Says whether it was killed."""
-    number, tears, delay = (chance.randint(1, 220), chance.random() < 0.5, chance.random()) if chance else (0, False, 1)
+    number, tears, delay = (chance.randint(1, 400), chance.random() < 0.5, chance.random()) if chance else (0, False, 1)
     is_timed = delay < 0.2
     if (child := os.fork()) == 0:
         code = 1
@@ -134,14 +166,15 @@ def one_life(workflow, chance=None):
             if not is_timed:
                 die_at_write(number, tears)
             scheduler = Scheduler(workflow, AGENTS, run_id="run")
-            if (scheduler.resume() if RUN.exists() else scheduler.start()).status == "waiting":
-                scheduler.context.signal("ask", "yes")
-                scheduler.resume()
+            result = scheduler.resume() if RUN.exists() else scheduler.start()
+            while result.status == "waiting":
+                scheduler.context.signal(result.reason.split("'")[1], "yes")
+                result = scheduler.resume()
             code = 0
         finally:
             os._exit(code)
     if is_timed:  # From outside, at a moment that is not a write.
-        time.sleep(delay / 4)
+        time.sleep(delay / 2)
         os.kill(child, signal.SIGKILL)
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     assert code in (0, -signal.SIGKILL), f"the scheduler exited with {code}"
@@ -158,6 +191,8 @@ def where_it_died():
         "in a retry": os.path.exists("flaky") and states["flaky"].status != "succeeded",
         "in a repair loop": "write it again" in journal and states["check"].status != "succeeded",
         "in a fan-out": states and states["each"].status == "running",
+        "in an instance": states and states["body"].status == "running",
+        "in a round": states and states["grow"].status == "running",
         "in a barrier": states and states["boss"].status == "running",
         "between the rename and the journal line": len(list(RUN.glob("*/*.pkl"))) > len(run.list_attachments()),
         "in the middle of a journal line": not journal.endswith("\n"),
@@ -189,6 +224,13 @@ def one_run(workflow, chance, tally):
 
 def main(kills, seed):
     logging.disable()
+    for module in (
+        "tricobbler._scheduler.run",
+        "tricobbler._scheduler.findings",
+        "tricobbler._manifest.template_syntax",
+    ):
+        importlib.import_module(module)  # Once, and not in each of the victims.
+    importlib.import_module("anyio._backends._asyncio")
     chance, tally = random.Random(seed), Counter()
     local, isolated = manifest("local"), manifest("process")
     expected = one_run(local, None, tally)

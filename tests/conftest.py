@@ -1,3 +1,4 @@
+import compileall
 import os
 
 import pytest
@@ -5,12 +6,18 @@ from hypothesis import HealthCheck, settings
 
 from tricobbler import Scheduler
 
-from .support import workflow
+from .support import ROOT, workflow
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Where bytecode is not written by itself, each of hundreds of subprocesses would compile the package again."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(ROOT / "tricobbler", quiet=2)
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,9 @@ from .support import workflow
 
 
 @st.composite
-def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True, halts_lists=True):
+def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True, halts_lists=True, depth=2, most=7):
     """Features are drawn one by one, and each is kept if the manifest's own checks accept it."""
-    size = draw(st.integers(1, 7))
+    size = draw(st.integers(1, most))
     places = sorted(draw(st.lists(st.tuples(st.sampled_from("ab"), st.integers(0, 2)), min_size=size, max_size=size)))
     states = []
     for index, (stage, rank) in enumerate(places):
@@ -42,8 +42,14 @@ def workflows(draw, on_error=("continue", "halt", "cancel"), waits=True, halts_l
         {"inputs": {}, "check": "true", "files": "*.txt"},
         *({"depends_on": {"work": {"any": [f"s{index}", f"s{index // 2}"]}}} for index in range(size)),
         {"workers": {"agents": ["free", "scarce"], "max_workers": 3}},
-        *[{"wait": {}, "agent_id": None}] * waits,
+        *[{"wait": {}, "agent_id": None}, {"workers": {"agents": ["flow", "free"]}}] * waits,
+        {"repeat": {"until": "true", "max": 3}},
+        {"repeat": {"until": "true", "max": 2, "on_max": "accept", "delay": 1}},
     ]
+    for _ in range(draw(st.integers(0, 2)) if depth else 0):
+        body = draw(workflows(on_error, waits, halts_lists, depth - 1, most=3)).states
+        inner = [{key: value for key, value in state.to_dict().items() if key != "stage"} for state in body]
+        features += [{"states": inner, "agent_id": None}] * 6
     for index, feature in draw(st.lists(st.tuples(st.integers(0, size - 1), st.sampled_from(features)), max_size=12)):
         changed = [state | feature if place == index else state for place, state in enumerate(states)]
         try:

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -30,11 +31,28 @@ WITH_A_MODEL = {
     },
     "label_rows": [{"id": "001", "mood": "good"}, {"id": "002", "mood": "bad"}, {"id": "007", "mood": "good"}],
     "summarise_folder": "2 summaries",
+    "contracts": [
+        {"file": str(EXAMPLES / "data/contracts" / name), "total": total, "memo": "a better text"}
+        for name, total in (("lease.txt", 10800), ("paper.txt", 260))
+    ],
+    "review_loop": "a better text",
+    "used_twice": {"headline": "a better text", "paragraph": "a better text"},
+    "delegating": "2 better texts",
 }
 
 
 def model(request):
     first = request["messages"][0]["content"]
+    if "List the parties" in first:
+        return {"parties": [], "total": int(re.search(r"total is (\d+)", first)[1])}
+    if first.startswith("Score this"):
+        return {"score": 90 if "\na better text\n" in first else 50, "notes": "Be vivid."}
+    if first.startswith("Write a"):
+        return "a better text" if "Be vivid." in request["messages"][-1]["content"] else "a text"
+    if "Have two texts" in first:
+        spawns = [ToolCall("spawn_worker", {"agent_id": "writer", "task": task}) for task in ("a sign", "a flyer")]
+        replies = tool_replies(request)
+        return f"{' '.join(replies).count('a better text')} better texts" if replies else spawns
     if "Which team" in first:
         return {"team": "technical"}
     if "mood of this" in first:

@@ -11,7 +11,7 @@ from tricobbler._base import tables
 from tricobbler.testing import ScriptedChat
 
 from .chatting import chat_state
-from .support import context, reran, statuses, workflow, write
+from .support import context, reran, statuses, write
 
 PLAIN = 'id,name\n007,"Zoë, the first"\n2,"two\nlines"\n'
 RECORDS = [{"id": "007", "name": "Zoë, the first"}, {"id": "2", "name": "two\nlines"}]
@@ -249,7 +249,7 @@ def draw_state(chance, index):
     """A state whose result holds all that it saw, with some of every key that takes a template."""
     earlier = [f"s{other}" for other in range(index)]
     state = {"name": f"s{index}", "depends_on": {}}
-    seen = ["number"] if chance.random() < 0.3 else []
+    seen = chance.sample(["number", "word", "read(place ~ '/c.md')"], chance.randint(0, 1))
     if earlier and chance.random() < 0.8:
         some = chance.sample(earlier, min(index, 2))
         state["depends_on"]["source"] = chance.choice([{"any": some}, {"state": some[0], "optional": True}])
@@ -269,12 +269,20 @@ def draw_state(chance, index):
             {"agent_id": "opens", "inputs": {"seen": template}, "files": "a.txt"},
             {"agent_id": "tracks", "inputs": {"seen": template}},
             {"agent": {"type": "command", "shell": "cat", "stdin": template}},
+            {"agent": {"type": "command", "shell": "basename $PWD", "cwd": "{{ word }}"}},
+            {"agent_id": "model", "parameters": {"user_prompt": {"file": "prompt.md"}, "args": {"n": index}}},
         ]
     )
 
 
+@pytest.fixture(scope="module")
+def echoing():
+    with ScriptedChat(lambda request: f"{request['model']}: {request['messages'][-1]['content']}") as chat:
+        yield chat
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TRICOBBLER_TEST_SEEDS", 25))))
-def test_after_any_edits_a_resume_gives_what_a_fresh_run_gives(seed):
+def test_after_any_edits_a_resume_gives_what_a_fresh_run_gives(seed, echoing):
     chance = random.Random(seed)
     states = [draw_state(chance, index) for index in range(chance.randint(2, 5))]
     agents = {
@@ -282,18 +290,42 @@ def test_after_any_edits_a_resume_gives_what_a_fresh_run_gives(seed):
         "opens": lambda seen: [seen, Path("a.txt").read_text()],
         "tracks": lambda seen, runtime: [seen, Path(runtime.track("t.csv")).read_text(), runtime.index],
     }
-    files, number, is_settled = {"a.txt": "1", "t.csv": "n\n1\n2"}, 1, False
+    agents |= {
+        "model": echoing.agent(model="{{ word }}"),
+        "saves": lambda runtime, number: (runtime.run_folder / "n.txt").write_text(str(number)),
+    }
+    states += [
+        {"name": "saves"},
+        {"name": "loads", "depends_on": "saves", "value": "{{ read(run.folder ~ '/n.txt') }}"},
+    ]
+    inputs = {"word": {"enum": ["x", "y"]}, "place": {"type": "string", "format": "path", "default": "x"}}
+    output = {state["name"]: f"{{{{ [{state['name']}, word] }}}}" for state in chance.sample(states, 2)}
+    files = {"a.txt": "1", "t.csv": "n\n1\n2", "prompt.md": "{{ number }}", "x/c.md": "1", "y/c.md": "2"}
+    given, is_settled = {"number": 1, "word": "x", "place": "x"}, False
+
+    def scheduler(deadline=None, **settings):
+        master = {"name": "test", "parameters": {"number": 0}, "inputs": inputs}
+        keys = {"master": master, "execution": {"deadline": deadline}, "states": states, "output": output}
+        return Scheduler(Manifest.from_dict(keys), agents, parameters=given, **settings)
+
     for step in range(5):
         for name, text in files.items():
             write(name, text)
-        manifest = workflow(states, parameters={"number": number})
-        kept = Scheduler(manifest, agents, run_id="kept")
         if is_settled:
-            assert kept.explain_resume() == {}
-        result, fresh = kept.resume() if step else kept.start(), Scheduler(manifest, agents).start()
-        assert (dict(result.results), statuses(result)) == (dict(fresh.results), statuses(fresh))
-        before = dict(files), number
-        name = chance.choice(["a.txt", "0.txt", "z.txt", "t.csv"])
+            assert scheduler(run_id="kept").explain_resume() == {}
+        # A first pass, which `only` or the deadline may end early.
+        early = scheduler(chance.choice([None, 0.001, 0.02]), run_id="kept")
+        (early.resume if step else early.start)(only=chance.choice([None, chance.choice(states)["name"]]))
+        result, fresh = scheduler(run_id="kept").resume(), scheduler().start()
+        assert (dict(result.results), statuses(result), result.output) == (
+            dict(fresh.results),
+            statuses(fresh),
+            fresh.output,
+        )
+        before = dict(files), dict(given)
+        name = chance.choice(["a.txt", "0.txt", "z.txt", "t.csv", "prompt.md", "x/c.md"])
         files[name] = "\n".join(["n", *chance.sample("123", 2)]) if name == "t.csv" else chance.choice("123")
-        number = chance.choice([number, number, 0, 1, 2])
-        is_settled = result.status == "succeeded" and before == (files, number)
+        given |= chance.choice(
+            [{}, {"number": chance.randrange(3)}, {"word": chance.choice("xy")}, {"place": chance.choice("xy")}]
+        )
+        is_settled = result.status == "succeeded" and before == (files, given)

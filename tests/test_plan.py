@@ -4,16 +4,15 @@ from tricobbler import ErrorInfo, Feedback
 from tricobbler._base.basis import Fact
 from tricobbler._plan import messages as m
 from tricobbler._plan.messages import Begin, End, Finished, Settle, Start
-from tricobbler._plan.plan import Plan
 
-from .simulation import Versions
+from .simulation import OnePlan
 from .support import workflow
 
 ERROR = ErrorInfo("exception", "ValueError", "it broke")
 
 
 def begin(states, agent_limits=None, **keys):
-    plan = Plan(workflow(states, **keys), Versions(), agent_limits=agent_limits or {}, seed=0)
+    plan = OnePlan(workflow(states, **keys), agent_limits or {})
     return plan, plan.handle(Begin())
 
 

@@ -4,9 +4,8 @@ import pytest
 
 from tricobbler._plan import messages as m
 from tricobbler._plan.nodes import MOVES, BrokenInvariant
-from tricobbler._plan.plan import Plan
 
-from .simulation import Simulation, Versions
+from .simulation import OnePlan, Simulation
 from .support import optional, workflow
 
 
@@ -80,11 +79,11 @@ def test_items_that_were_kept_through_an_edit_are_stale_at_the_next_resume():
 
 
 def test_a_move_that_is_not_in_the_table_tells_the_states_story():
-    plan = Plan(workflow(["a"]), Versions())
+    plan = OnePlan(workflow(["a"]))
     [start] = plan.handle(m.Begin())
     plan.handle(m.Finished(start, "succeeded", "id"))
     assert ("succeeded", "ask") not in MOVES
     with pytest.raises(BrokenInvariant, match="'a' cannot ask while it is succeeded; its story: begin, succeed, ask"):
-        plan.nodes["a"].move("ask")
+        plan.tree.top.nodes["a"].move("ask")
     with pytest.raises(BrokenInvariant, match="'a' has an outcome without a basis"):
-        plan.check()
+        plan.tree.top.check()

@@ -475,3 +475,38 @@ def test_ten_thousand_attempts_and_a_large_graph(run, show):
     page.get_by_label("Filter").fill("<9000>")
     row(page, "item 9000").locator(".bar").click()
     expect(part(page, "Log")).to_contain_text("looking at <9000>")
+
+
+def test_instances_and_rounds_are_folded_and_it_opens_on_the_inner_failure(run, show):
+    loop = {"name": "memo", "repeat": {"until": "iteration == 1", "max": 2}, "states": [{"name": "draft"}]}
+    states = [
+        {
+            "name": "doc",
+            "for_each": ["good", "bad"],
+            "states": [{"name": "terms", "value": 1}, loop | {"depends_on": "terms"}],
+        }
+    ]
+    run(states, {"draft": lambda item, iteration: fail("no words") if item == "bad" and iteration else item})
+    page = show()
+    expect(page.locator("#detail h2")).to_have_text("doc.1/memo.1/draft")
+    expect(page.locator("#problems li")).to_have_count(1)
+    expect(labels(page)).to_have_text(["doc", "item 1", "memo", "round 1", "draft", "round 0", "terms", "item 0"])
+    row(page, "memo").click()
+    expect(fact(page, "Repeats")).to_have_text("until iteration == 1, at most 2 rounds")
+    page.get_by_role("button", name="Graph").click()
+    expect(page.locator(".node")).to_have_text(["terms", "memo"])
+
+
+def test_a_state_shows_its_check_inputs_files_and_joins(run, show):
+    write("a.txt", "")
+    keys = {
+        "check": "result > 0",
+        "inputs": {"n": "{{ work }}"},
+        "files": "a.txt",
+        "depends_on": {"work": {"any": ["a", "b"]}},
+    }
+    run([{"name": "a", "value": 1}, {"name": "b", "value": 2}, {"name": "c", **keys}], {"c": lambda n: n})
+    page = show()
+    row(page, "c").click()
+    for name, text in {"Check": "result > 0", "Inputs": "n: {{ work }}", "Files": "a.txt", "First of": "ab"}.items():
+        expect(fact(page, name)).to_have_text(text)

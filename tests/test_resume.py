@@ -342,7 +342,7 @@ def test_what_is_synced(run, monkeypatch, fsync, seconds, expected):
 
 
 @settings(max_examples=120)
-@given(workflows(waits=False), st.integers(0, 40), st.sets(st.integers(0, 6), max_size=2), st.booleans())
+@given(workflows(waits=False, depth=0), st.integers(0, 40), st.sets(st.integers(0, 6), max_size=2), st.booleans())
 def test_a_random_workflow_stopped_anywhere_resumes_to_an_undisturbed_result(
     manifest, stop_after, failing, names_failures
 ):

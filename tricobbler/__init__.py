@@ -6,6 +6,7 @@ The public API is the names in `__all__`, and `tricobbler.testing`.
 from tricobbler._agents.chat.agent import ChatAgent
 from tricobbler._agents.command import CommandAgent
 from tricobbler._agents.function import Agent
+from tricobbler._agents.workflow import WorkflowAgent
 from tricobbler._base.errors import (
     AccessDenied,
     ManifestError,
@@ -53,6 +54,7 @@ __all__ = [
     "Usage",
     "UsageError",
     "Work",
+    "WorkflowAgent",
     "show_progress",
     "trace",
 ]

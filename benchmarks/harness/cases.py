@@ -87,6 +87,13 @@ def all_cases(quick: bool) -> list[Case]:
             Case("100000", "probes.scale:many_items", extras=memory, size=100_000),
         ),
         *group(
+            "instances",
+            "{} plain items, and a third as many instances of three states",
+            30_000,
+            Case("items", "contenders.ours:for_each", extras=memory),
+            Case("instances", "probes.scale:instances", extras=memory),
+        ),
+        *group(
             "large-results",
             "{} states that each return 10 MB, four at a time",
             200,

@@ -4,6 +4,7 @@ import resource
 from pathlib import Path
 
 from contenders import ours
+from contenders.steps import step
 from harness.clock import Clock, expect
 
 _RESULT_BYTES = 10_000_000
@@ -25,3 +26,15 @@ def large_results(size: int, folder: Path, clock: Clock) -> None:
         [(len(value), value[-1]) for value in results.values()],
         [(_RESULT_BYTES, item % 255 + 1) for item in range(size)],
     )
+
+
+def instances(size: int, folder: Path, clock: Clock) -> None:
+    """`size` inner attempts in all, as a chain of three for each item."""
+    body = [
+        {"name": "a", "agent_id": "step"},
+        {"name": "b", "agent_id": "step", "depends_on": {"item": "a"}},
+        {"name": "c", "agent_id": "step", "depends_on": {"item": "b"}},
+    ]
+    count = max(size // 3, 1)
+    manifest = ours.manifest_of([{"name": "each", "for_each": f"range({count}) | list", "states": body}])
+    expect(ours.timed_run(manifest, {"step": step}, folder, clock).results["each"], list(range(3, count + 3)))

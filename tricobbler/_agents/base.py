@@ -5,7 +5,7 @@ import copy
 import shutil
 from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import attrs
 
@@ -14,9 +14,10 @@ from tricobbler._base.plain import EMPTY
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote
 from tricobbler._isolation.function import Function
-from tricobbler._manifest import access, names, rules, templates, variables
+from tricobbler._manifest import access, manifest_rules, names, templates, variables
+from tricobbler._manifest.levels import Level, Origin
 from tricobbler._manifest.manifest import Manifest, respelled_in
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.policies import ExecutionPolicy, StatePolicy
 from tricobbler._manifest.problems import Problems, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
 
@@ -27,26 +28,43 @@ Mistake = tuple[Where, str]
 _OTHER_HOMES = {"tools": "move it under resources", "prompt": "did you mean 'user_prompt'?"}
 
 
-@attrs.define
+class Nested(NamedTuple):
+    """Another workflow: its manifest or the path of that, and the agents that it is given in Python."""
+
+    source: Manifest | str
+    agents: "Mapping[str, BaseAgent]"
+
+
+@attrs.define(kw_only=True)
 class Use:
     """One state's use of an agent, or a supervisor's use of it as a worker."""
 
     agent: "BaseAgent"
     manifest: Manifest
+    level: Level
+    where: Where
+    """The state's place in the manifest."""
+    execution: ExecutionPolicy
+    """The run's, whichever file the state is in."""
     parameters: Mapping[str, Any]
+    given: Mapping[str, Origin]
+    """What the state may name of all that its instance is given."""
     policy: StatePolicy
     inputs: Collection[str] | None
     """The names of the inputs. None if only the supervisor's code knows them."""
-    deciding: Collection[str] = ()
+    deciding: Collection[str]
     """The names that the state uses itself, as in `when`. They are its agent's arguments only if it takes them too."""
-    overrides: Collection[str] = ()
+    overrides: Collection[str]
     """The run's parameters that do not have the manifest's values."""
-    agents: Mapping[str, "BaseAgent | None"] = EMPTY
-    """Every agent that the workflow uses."""
+    agents: Mapping[str, "BaseAgent | None"]
+    """Every agent that the level uses."""
+    is_worker: bool
+    nested: Manifest | None
+    """The manifest that the agent's `nested` has led to."""
 
     def settings(self, wanted: Collection[str]) -> dict[str, Any]:
         """The plain values that these names stand for, where no input has the name."""
-        hidden = () if self.policy.inputs is None else (*access.granted(self.policy), *names.item_name(self.policy))
+        hidden = () if self.policy.inputs is None else (*access.granted(self.policy), *names.part_names(self.policy))
         return names.settings_named(self.policy, self.parameters, wanted, (*(self.inputs or ()), *hidden))
 
     def arguments(self, used: Collection[str]) -> list[Any]:
@@ -58,7 +76,7 @@ class Use:
 
     def respellings(self, sent: Collection[str]) -> list[Mistake]:
         """A warning for each number behind these names that YAML has given another spelling than it was typed in."""
-        return names.respellings(respelled_in(self.manifest), self.manifest.states, self.policy, self.overrides, sent)
+        return names.respellings(respelled_in(self.manifest), self.where, self.policy, self.overrides, sent)
 
     def unread_parameters(self, used: Collection[str], suspects: Collection[str] | None = None) -> list[Mistake]:
         """Keys under `parameters` that would silently do nothing. By default, only those that belong one level up."""
@@ -74,10 +92,17 @@ class Use:
 
     def template_mistakes(self, texts: Collection[str]) -> list[Mistake]:
         """The mistakes in an agent's own templates. An agent from Python, or a worker, was not checked before."""
-        known = [*(self.inputs or ()), *names.settings(self.policy, self.parameters), "feedback", *names.PROVIDED]
-        if self.policy.for_each is not None or self.policy.inputs is not None:
+        known = [
+            *(self.inputs or ()),
+            *names.settings(self.policy, self.parameters),
+            *self.given,
+            "feedback",
+            *names.PROVIDED,
+        ]
+        if names.part_names(self.policy) or self.policy.inputs is not None:
             known += names.usable(self.policy, self.parameters)
-        found = (message for text in texts for message in templates.mistakes(text, known, self.policy.depends_on))
+        withheld = [*self.policy.depends_on, *self.level.surroundings.given]
+        found = (message for text in texts for message in templates.mistakes(text, known, withheld))
         return [((), message) for message in found if self.inputs is not None or message.startswith("bad")]
 
 
@@ -97,6 +122,8 @@ class Task:
     """Each placed in the manifest as a whole."""
     fallback_digest: str | None = None
     """Of the agents that may stand in. It is no facet, so that adding one to a stalled run repeats nothing."""
+    behind: Mapping[str, Collection[str]] = EMPTY
+    """For each name that it gives an instance, the state's own names that the value is made from."""
 
 
 @attrs.frozen
@@ -121,6 +148,8 @@ class Kind(abc.ABC):
     """Whether it is a model: its text is free, it can be shown files, and its conversation can be continued."""
     spaces_requests: ClassVar[bool] = False
     """Whether it applies `requests_per_minute` to each of its requests. Otherwise an attempt counts as one."""
+    runs_instance: ClassVar[bool] = False
+    """Whether its work is a whole workflow's. It then holds no slot while that runs, and has no default timeout."""
     hands_workers: ClassVar[Collection[str] | None] = ("task",)
     """The inputs that it gives its workers. None if only its own code knows them."""
 
@@ -141,6 +170,11 @@ class Kind(abc.ABC):
     @property
     def stand_in(self) -> str | None:
         """The id of an agent that may take its attempts, and that must be set up too."""
+        return None
+
+    @property
+    def nested(self) -> Nested | None:
+        """The other workflow that it runs."""
         return None
 
     def takes(self, name: str) -> bool:
@@ -193,7 +227,7 @@ def checked_definition(subject: str, keys: Mapping[str, Any]) -> Mapping[str, An
     problems = Problems(subject=subject)
     definition: Mapping[str, Any] = conform(keys, shape("agent"), problems)
     if definition is not ABSENT:
-        for where, message in rules.agent_mistakes(definition):
+        for where, message in manifest_rules.agent_mistakes(definition):
             problems.add(where, message)
     problems.raise_any()
     return definition

@@ -99,7 +99,13 @@ class _CommandKind(Kind):
         computes = {key: definition.get(key) for key in ("command", "env", "cwd", "output", "mcp")}
         computes |= {key: definition[key] for key in ("shell", "stdin") if key in definition}
         fingerprint = {"agent": digest(computes), "arguments": digest(use.arguments(used))}
-        sent = {*used, *names.unused_args(policy, used), *names.item_name(policy), *names.names_in_value(policy.inputs)}
+        sent = {
+            *used,
+            *names.unused_args(policy, used),
+            *names.part_names(policy),
+            *names.names_in_value(policy.inputs),
+        }
+        used |= set(shell.parts_named(definition.get("shell", "")))
         return Task(self._run, fingerprint, used, mistakes, definition["mcp"], warnings=use.respellings(sent))
 
     async def _run(self, attempt: "Attempt") -> Any:
@@ -144,14 +150,17 @@ class _CommandKind(Kind):
         """The arguments, the folder, the variables and stdin."""
         definition, namespace = self.definition, attempt.namespace
         env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
-        cwd = attempt.scope.folder / namespace.text(definition.get("cwd", ""))
+        cwd = attempt.scope.home.folder / namespace.text(definition.get("cwd", ""))
         if "shell" in definition:
             argv = shell.command_for(definition["shell"])
-            env |= shell.as_variables(attempt.variables, definition["shell"])
+            named = shell.parts_named(definition["shell"])
+            own = attempt.sources.load(names.part_names(attempt.policy) if "previous" in named else ())
+            variables_of_state = attempt.read_given(named) | own | dict(attempt.variables)
+            env |= shell.as_variables(variables_of_state, definition["shell"])
         else:
             argv = [namespace.text(text) for text in definition["command"]]
         # Scripts are looked at only now, since an earlier state may have written them.
-        attempt.note_scripts(attempt.scope.scripts.run_by(argv, cwd, env.get("PATH")))
+        attempt.note_scripts(attempt.scope.home.scripts.run_by(argv, cwd, env.get("PATH")))
         if "stdin" in definition:
             return argv, cwd, env, namespace.text(definition["stdin"]).encode(errors="replace")
         used = templates.names_in(text for _, text in names.agent_templates(definition))

@@ -1,7 +1,7 @@
 """Function agents: any `def` or `async def`, with arguments bound by name."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -101,15 +101,22 @@ class _FunctionKind(Kind):
             is_taken = function.takes_any or name in function.names
             if is_taken and name != "runtime" and name not in inputs:
                 values[name] = value
+        # In a body it gets only what it names. A file's parameters are all for it, as the run's are at the top.
+        given = [
+            name
+            for name, origin in use.given.items()
+            if name in function.names or (function.takes_any and origin.kind == "parameter")
+            if name != "runtime" and name not in inputs and name not in args
+        ]
         others = {key: value for key, value in parameters.items() if key not in _NOT_ARGUMENTS}
         mistakes = use.unread_parameters(function.required) if others and not has_runtime else []
-        if not args.keys() <= values.keys() or not {*values, *inputs, "runtime"}.issuperset(function.required):
-            mistakes += [*self._stray_args(use), *self._missing_arguments(use, values)]
+        if not args.keys() <= values.keys() or not {*values, *inputs, *given, "runtime"}.issuperset(function.required):
+            mistakes += [*self._stray_args(use), *self._missing_arguments(use, {*values, *given})]
         # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are recorded as made.
         readable = {key: value for key, value in others.items() if key not in use.deciding} if has_runtime else EMPTY
         taken = [values, readable] if readable else values
         fingerprint = {"arguments": digest(taken)} if taken else {}
-        return Task(partial(self._run, values), fingerprint, function.names, mistakes or (), has_runtime)
+        return Task(partial(self._run, values, given), fingerprint, function.names, mistakes or (), has_runtime)
 
     def _stray_args(self, use: Use) -> Iterator[Mistake]:
         takes = [name for name in self._function.names if name != "runtime"]
@@ -122,7 +129,7 @@ class _FunctionKind(Kind):
                     f"agent {quote(use.agent.id)} takes no argument {quote(name)}; {fix}",
                 )
 
-    def _missing_arguments(self, use: Use, values: Mapping[str, Any]) -> Iterator[Mistake]:
+    def _missing_arguments(self, use: Use, values: Collection[str]) -> Iterator[Mistake]:
         if use.inputs is None:
             return
         for name in self._function.required:
@@ -135,9 +142,13 @@ class _FunctionKind(Kind):
         spare_inputs = [other for other in use.inputs or () if other not in takes]
         if name in policy.depends_on:
             return f"accessibility: {policy.accessibility} withholds that dependency, so set accessibility: explicit"
+        if name in use.level.surroundings.given:
+            return "the accessibility of this state, or of one round it, withholds that; set accessibility: explicit"
         if name in policy.parameters:
             return "move it under parameters.args"
-        if guess := nearest(name, [*spare_inputs, *(other for other in use.parameters if other not in takes)]):
+        if guess := nearest(
+            name, [*spare_inputs, *(other for other in (*use.parameters, *use.given) if other not in takes)]
+        ):
             return f"rename {quote(guess)} or the argument"
         if not spare_inputs:
             return "add it to depends_on, parameters.args or master.parameters"
@@ -146,13 +157,15 @@ class _FunctionKind(Kind):
             return f"name the argument {quote(spare)}, or write depends_on: {{{name}: {spare}}}"
         return f"name the argument {quote(spare)}"
 
-    async def _run(self, values: dict[str, Any], attempt: "Attempt") -> Any:
+    async def _run(self, values: dict[str, Any], given: list[str], attempt: "Attempt") -> Any:
         from tricobbler._isolation import calling
 
         function = self._function
         # A worker is handed all of its arguments, so that one it does not take is an error and not ignored.
         takes_all = function.takes_any or (attempt.record.role == "worker" and "runtime" not in function.names)
         arguments = thaw(values) if values else {}
+        if given:
+            arguments |= await attempt.fetch_given(given)
         if attempt.inputs.names and (takes_all or function.names):
             arguments |= await attempt.inputs.fetch(attempt.services.threads, None if takes_all else function.names)
         return await calling.call(attempt, function, arguments, attempt.policy.isolation, is_agent=True)

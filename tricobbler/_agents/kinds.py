@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from tricobbler._agents import command, function, mcp_tool
+from tricobbler._agents import command, function, mcp_tool, workflow
 from tricobbler._agents.base import BaseAgent
 from tricobbler._agents.chat import agent as chat
 
@@ -13,5 +13,6 @@ KINDS: dict[str, Callable[[str, Mapping[str, Any], Path], BaseAgent]] = {
     "command": command.from_manifest,
     "chat": chat.from_manifest,
     "mcp": mcp_tool.from_manifest,
+    "workflow": workflow.from_manifest,
 }
 """Each makes an agent from its id, its keys but `type`, and the manifest's folder."""

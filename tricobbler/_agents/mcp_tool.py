@@ -91,7 +91,7 @@ class _McpKind(Kind):
             strays = [name for name in attempt.inputs.names if name not in used and nearest(name, wanted, 0.8)]
             self._refuse_unknown([*arguments, *strays], takes)
         for name in unfilled:  # Which parameters the tool takes is known only now, so each read goes on record.
-            if name in args or name in attempt.scope.parameters:
+            if name in args or name in attempt.scope.parameters or name in attempt.given_names:
                 arguments |= attempt.read_parameter(name)
         return arguments  # type: ignore[no-any-return]
 

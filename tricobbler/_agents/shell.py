@@ -22,6 +22,11 @@ def command_for(text: str) -> list[str]:
     return ["bash", "-eu", "-c", text]
 
 
+def parts_named(text: str) -> list[str]:
+    """Which of `item`, `previous` and `iteration` the text uses. That is how a state in a body names them."""
+    return [name for name in ("item", "previous", "iteration") if re.search(rf"\$\{{?[#!]?{name}\b", text)]
+
+
 def name_mistake(name: str) -> str | None:
     """Why an input cannot be a variable of this name."""
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):

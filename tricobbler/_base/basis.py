@@ -16,6 +16,8 @@ FactKind = Literal[
     "listing",
     "index",
     "parameter",
+    "argument",
+    "given",
     "access",
     "dependency",
     "upstream",
@@ -24,16 +26,19 @@ FactKind = Literal[
     "output",
     "status",
     "final",
+    "instance",
 ]
 """What a fact is about. Its name and value are:
 
-- `definition`: `state`, `item` or `worker`, and the `Fingerprint` that it ran under.
+- `definition`: `state`, `item`, `round` or `worker`, and the `Fingerprint` that it ran under.
 - `fallback`: no name, and a digest of the agents that stand in for its own. Only work that they took has this.
 - `script`: a path from the manifest's folder, and a digest of the script that a command or a server ran.
 - `file`: a path from the manifest's folder, and a digest of the file that was read.
 - `listing`: a pattern from there, and a digest of the paths that it matched.
 - `index`: no name, and the place in its list that an item was told it has.
 - `parameter`: a key, and a digest of the value that was read under it while the attempt ran.
+- `argument`: a name that an instance is given, and a digest of the value that was worked out for it.
+- `given`: a name that an instance is given, and which results its value comes from.
 - `access`: a state, or "" for any, and the right that was used on it: `logs` or `contents`.
 - `dependency`: a state in `depends_on`, and its result's execution id, or None if it had no result.
 - `upstream`: the same for an item or a worker that was not handed that result.
@@ -42,10 +47,15 @@ FactKind = Literal[
 - `output`: a state whose command failed, and a digest of what its handler was shown of its output.
 - `status`: a state, and the status from which a skip followed.
 - `final`: a final state, and the execution id of the result that ended the stage.
+- `instance`: the key of one of the state's instances, and how often outcomes had been withdrawn in it. The fact is true
+  while that has not happened again, and all that is in the instance stands.
 """
 
 ABOUT_STATES: frozenset[FactKind] = frozenset({"dependency", "upstream", "read", "failure", "status", "final"})
 """The kinds that name another state, and so can stop being true while a run goes on."""
+
+ABOUT_GIVEN: frozenset[FactKind] = frozenset({"given", "argument"})
+"""The kinds about what an instance gets from outside."""
 
 Symbols = Mapping[str, Mapping[str, str]]
 """For each digest of code in a fingerprint, the digest of each name in that code. It only serves to word a change."""
@@ -80,4 +90,4 @@ NO_BASIS: Basis = frozenset()
 
 def without_states(basis: Basis) -> Basis:
     """The part of a basis that does not depend on how other states have ended."""
-    return frozenset(fact for fact in basis if fact.kind not in ABOUT_STATES)
+    return frozenset(fact for fact in basis if fact.kind not in ABOUT_STATES and fact.kind not in ABOUT_GIVEN)

@@ -1,4 +1,4 @@
-"""What a state has to show: its outcome, the basis of that, and its finished items and workers.
+"""What a state has to show: its outcome, the basis of that, and its finished items, rounds and workers.
 
 The plan and the journal's fold each keep a ledger for every state. They change it only through these methods, which is
 why they agree.
@@ -43,16 +43,26 @@ class StateOutcome(msgspec.Struct, frozen=True, gc=False):
 
 
 class Part(msgspec.Struct, frozen=True, gc=False):
-    """How an item or a worker ended. A worker that never started has no execution id."""
+    """How an item, a round or a worker ended. A worker that never started has no execution id."""
 
     execution_id: str | None
     error: ErrorInfo | None = None
     basis: Basis = NO_BASIS
 
 
+def round_key(base: str, number: int) -> str:
+    """The key of a round of an item or, if `base` is empty, of the state itself."""
+    return f"{base}@{number}"
+
+
+def base_of(key: str) -> str:
+    """The item's key, or "", in the key of a round. Any other key is its own."""
+    return key.partition("@")[0]
+
+
 @attrs.define
 class Parts:
-    """A state's items by key, and its workers by ticket."""
+    """A state's items and rounds by key, and its workers by ticket."""
 
     items: dict[str, Part] = attrs.Factory(dict)
     """Every item that has succeeded, and those of the present list that have failed."""
@@ -61,7 +71,9 @@ class Parts:
     workers: dict[str, Part] = attrs.Factory(dict)
     """Every worker that has succeeded, and those that have failed while their supervisor may still ask for them."""
     admitted: dict[str, set[str]] = attrs.Factory(dict)
-    """The tickets that each supervisor has been granted. A supervisor is an item's key, or "" for the state."""
+    """The tickets that each supervisor has been granted. A supervisor is an item's or a round's key, or ""."""
+    rounds: dict[str, Part] = attrs.Factory(dict)
+    """How each round last ended. Those past the end of a loop are kept, since `until` may be edited again."""
 
     def open_list(self, stale: Iterable[str], unlisted: Iterable[str]) -> None:
         """The state has worked out its list. Items that are stale, or have failed before, run again."""
@@ -92,19 +104,24 @@ class Parts:
                 del self.workers[ticket]
 
     def drop(self, keys: Iterable[str]) -> None:
-        """Forget these items and workers."""
+        """Forget these items, rounds and workers."""
         for key in keys:
             self.items.pop(key, None)
             self.workers.pop(key, None)
+            self.rounds.pop(key, None)
 
     def keys(self) -> list[str]:
-        """The key of every item, and the ticket of every worker."""
-        return [*self.items, *self.workers]
+        """The key of every item and round, and the ticket of every worker."""
+        return [*self.items, *self.rounds, *self.workers]
+
+    def all(self) -> dict[str, Part]:
+        """Every item, round and worker."""
+        return self.items | self.rounds | self.workers
 
     def copy(self) -> "Parts":
         """A copy that changes on its own."""
         admitted = {supervisor: set(tickets) for supervisor, tickets in self.admitted.items()}
-        return Parts(dict(self.items), self.unlisted, dict(self.workers), admitted)
+        return Parts(dict(self.items), self.unlisted, dict(self.workers), admitted, dict(self.rounds))
 
 
 @attrs.define(eq=False)
@@ -119,7 +136,7 @@ class Ledger:
     """The failures that a repair has sent it, until it succeeds."""
     parts: Parts | None = None
     deciding: Basis = NO_BASIS
-    """The files that its `when`, `for_each` or question read."""
+    """What its `when`, `for_each` or question read of files, and of what its instance is given."""
 
     @property
     def result_id(self) -> str | None:

@@ -11,6 +11,10 @@ MANIFEST_CHARACTERS = 128 * MIB
 """Text in a manifest once its aliases are expanded."""
 STATES = 100_000
 ITEMS = 1_000_000
+DEPTH = 16
+"""Bodies and workflows inside each other."""
+OPEN_INSTANCES = 1000
+"""Of one body or workflow agent at once, unless `max_concurrency` is higher. Parked ones do not count."""
 RENDERED_CHARACTERS = 16 * MIB
 COMMAND_OUTPUT_BYTES = 64 * MIB
 LOGGED_OUTPUT_BYTES = 64 * MIB

@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple
 import attrs
 import msgspec
 
-from tricobbler._base.basis import Basis
+from tricobbler._base.basis import Basis, Fingerprint
 from tricobbler._base.ledger import Ledger
+from tricobbler._base.outline import Outline
 from tricobbler._base.values import ErrorInfo, Usage
 
 FORMAT = 2
@@ -17,9 +18,9 @@ FORMAT = 2
 StateStatus = Literal["pending", "running", "waiting", "succeeded", "failed", "skipped", "cancelled"]
 RunStatus = Literal["succeeded", "partial", "failed", "suspended", "waiting", "stopped"]
 AttemptStatus = Literal["succeeded", "failed", "cancelled"]
-Role = Literal["agent", "item", "worker", "gather", "answer", "fault"]
-"""What an attempt does. The last three need no agent: they collect the items' results, take a person's answer, and
-record that a `when`, a `for_each` or a question failed."""
+Role = Literal["agent", "item", "worker", "gather", "answer", "fault", "conclude"]
+"""What an attempt does. The last four need no agent: they collect the items' results, take a person's answer, record
+that a `when`, a `for_each` or a question failed, and end a loop as its last round did."""
 Choice = Literal["retry", "skip", "restart_stage", "abort"]
 """What a handler may choose at a suspension."""
 
@@ -56,6 +57,7 @@ class Tokens(NamedTuple):
 
 _NO_TOKENS = Tokens()
 _NO_USAGE = Usage()
+_NO_OUTLINE = Outline()
 
 
 class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
@@ -66,16 +68,25 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     attempt: int
     role: Role
     part: str
-    """An item's key or a worker's ticket. It is empty for the state's own attempts."""
+    """An item's or a round's key, or a worker's ticket. It is empty for the state's own attempts."""
     item: int | None
     parent: str | None
     agent_id: str | None
     epoch: int
     started: float
     inputs: Mapping[str, str]
-    fingerprint: Mapping[str, str]
+    fingerprint: Fingerprint
     basis: Basis
     """What it began with, and all that it has read since."""
+    instance: int = 0
+    """The number of the instance that its state is in. The top level has 0."""
+    within: str | None = None
+    """The attempt that ran that instance at the time."""
+    round: int | None = None
+    opens: int | None = None
+    """The number of the instance that it runs, if it has entered one."""
+    is_parked: bool = False
+    """Whether it was cancelled only because its instance has to wait."""
     status: AttemptStatus | None = None
     error: ErrorInfo | None = None
     duration: float | None = None
@@ -101,6 +112,8 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     @property
     def was_cut_off(self) -> bool:
         """Whether it was interrupted, killed or out of time, so that nobody knows how much of it happened."""
+        if self.is_parked:
+            return False
         return self.was_interrupted or (self.error is not None and self.error.kind in ("crash", "timeout"))
 
 
@@ -124,7 +137,17 @@ class StateRecord(Ledger):
     asked: float | None = None
     items: int | None = None
     tokens: Tokens = _NO_TOKENS
-    """Of all of its attempts and workers."""
+    """Of all of its attempts, workers and instances."""
+    instances: "dict[str, InstanceRecord] | None" = None
+    """By the key of the item, the round or the worker, or "" for the state's own."""
+    worker_places: dict[str, int] | None = None
+    """Each worker's number, by ticket, in the order in which they first began."""
+
+    def current_instances(self) -> "list[InstanceRecord]":
+        """The instances that belong to its present work, in order."""
+        if not self.instances:
+            return []
+        return sorted((each for each in self.instances.values() if each.is_current), key=lambda each: each.numbers)
 
     @property
     def error(self) -> ErrorInfo | None:
@@ -143,3 +166,56 @@ class StateRecord(Ledger):
         if self.status == "succeeded":  # Only an item that was allowed to fail can be left.
             return any(attempt.role == "item" and attempt.was_cut_off for attempt in last.values())
         return any(attempt.was_cut_off for attempt in last.values())
+
+
+@attrs.define(eq=False)
+class InstanceRecord:
+    """One use of a body or of a workflow's file, as of the last journal line. The top level has the number 0."""
+
+    number: int
+    parent: "InstanceRecord | None" = None
+    state: str = ""
+    """The enclosing state, which is one of the parent's."""
+    key: str = ""
+    worker: str = ""
+    """The agent's id, if it is a worker's."""
+    place: int | None = None
+    """Its item's index, or its place among the state's workers."""
+    round: int | None = None
+    outline: Outline = _NO_OUTLINE
+    states: dict[str, StateRecord] = attrs.Factory(dict)
+    attempt: AttemptRecord | None = None
+    """The attempt that last entered it."""
+    revision: int = 0
+    """How often outcomes have been withdrawn in it."""
+    is_current: bool = True
+    """False once its item has left the list, or its state has ended without it."""
+    is_void: bool = False
+    """Whether a repair or a redo has asked for all of it again."""
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        """What tells it from the state's other instances."""
+        return tuple(number for number in (self.place, self.round) if number is not None)
+
+    @property
+    def name(self) -> str:
+        """Such as `contract.3`. The top level has none."""
+        if self.parent is None:
+            return ""
+        return ".".join([self.parent.name_of(self.state), *map(str, self.numbers)])
+
+    def name_of(self, state: str) -> str:
+        """One of its states, as the whole run names it."""
+        return state if self.parent is None else f"{self.name}/{state}"
+
+    def pattern_of(self, state: str) -> str:
+        """The name that means this state in every instance."""
+        return state if self.parent is None else f"{self.parent.pattern_of(self.state)}/{state}"
+
+    def follow(self, outline: Outline) -> None:
+        """Take the states that it has from now on. The records of earlier ones stay."""
+        self.outline = outline
+        for name in outline:
+            if name not in self.states:
+                self.states[name] = StateRecord(name)

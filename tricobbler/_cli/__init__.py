@@ -3,7 +3,7 @@
 import click
 
 from tricobbler._base.version import __version__
-from tricobbler._cli import authoring, inspecting, logs, running, showing, streams
+from tricobbler._cli import authoring, inspecting, logs, planning, running, showing, streams
 
 _EPILOG = """\b
 Examples:
@@ -27,7 +27,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
-        *(authoring.init, authoring.validate, authoring.plan, running.run, running.resume, running.signal),
+        *(authoring.init, authoring.validate, planning.plan, running.run, running.resume, running.signal),
         *(inspecting.runs, inspecting.status, inspecting.incomplete, logs.logs, showing.show),
         *(inspecting.report, inspecting.mcp, authoring.schema),
     ],

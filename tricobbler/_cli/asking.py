@@ -9,6 +9,7 @@ import click
 
 from tricobbler._base.conversion import shown_text
 from tricobbler._base.errors import UsageError
+from tricobbler._base.inner_names import Located
 from tricobbler._base.text import printable
 from tricobbler._cli import common
 from tricobbler._cli.common import Output
@@ -29,10 +30,10 @@ class _Later(Exception):
 def ask(out: Output, overview: Overview) -> bool:
     """Ask each open question. Says whether any was answered."""
     has_answered = False
-    for name in overview.unanswered():
-        out.note("\n", (name, "bold"), " asks:\n", (overview.question(name) or "").rstrip())
+    for located in overview.unanswered():
+        out.note("\n", (located.name, "bold"), " asks:\n", (overview.question(located) or "").rstrip())
         try:
-            _ask_until_taken(out, overview.context, name)
+            _ask_until_taken(out, overview.context, located)
             has_answered = True
         except _Later:
             continue
@@ -42,12 +43,12 @@ def ask(out: Output, overview: Overview) -> bool:
     return has_answered
 
 
-def _ask_until_taken(out: Output, context: OpenRun, state: str) -> None:
-    schema = signals.schema_of(context.folder, state) or {}
+def _ask_until_taken(out: Output, context: OpenRun, located: Located) -> None:
+    schema = signals.schema_of(located)
     while True:
         value = _ask_for(out, "Answer", schema, schema, is_required=True)
         try:
-            context.signal(state, value)
+            signals.write_answer(context.folder, located, value)
             return
         except UsageError as error:
             out.note(("error: ", "red"), str(error))

@@ -79,8 +79,8 @@ def incomplete(out: Output, run: str | None, store: str, lines: int) -> None:
         record, log = history.attempts[execution_id], context.get_runtime_log(execution_id)
         tail = log[max(len(log) - lines, 0) :]
         word = "running" if is_live and record.epoch == history.epoch else "interrupted"
-        since = f"; the state is now {history.states[record.state].status}" if record.epoch != history.epoch else ""
-        out.print(badge(word), " ", (label(record), "bold"), (f"  {execution_id}{since}", "dim"))
+        since = f"; the state is now {history.state_of(record).status}" if record.epoch != history.epoch else ""
+        out.print(badge(word), " ", (label(history, record), "bold"), (f"  {execution_id}{since}", "dim"))
         for text in tail:
             out.print(f"  {text}")
         entries.append(outcomes.listing_entry(history, record) | {"status": word, "log": tail})

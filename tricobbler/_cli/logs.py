@@ -9,7 +9,7 @@ from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
-from tricobbler._cli.targets import label, run_and_target, target_argument
+from tricobbler._cli.targets import Target, label, run_and_target, target_argument
 from tricobbler._store import layout, outcomes
 from tricobbler._store.context import OpenRun
 from tricobbler._store.logs import read_lines
@@ -17,11 +17,9 @@ from tricobbler._store.logs import read_lines
 _FOLLOW_SECONDS = 0.1
 
 
-def _attempts_of(context: OpenRun, target: str | None) -> list[AttemptRecord]:
+def _attempts_of(context: OpenRun, target: Target | None) -> list[AttemptRecord]:
     history = context.folder.refresh()
-    if target is None:
-        return list(history.attempts.values())
-    return list(history.states[target].attempts) if target in history.states else [history.attempts[target]]
+    return list(history.attempts.values()) if target is None else target.attempts(history)
 
 
 @command("logs summary\nlogs nightly summary --follow\nlogs")
@@ -47,10 +45,11 @@ def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
         )
     tail, known = _Tail(out), 0
     while not out.is_closed:
-        is_over = not follow or context.status != "running" or _has_ended(context, target)
+        is_over = not follow or context.status != "running" or _has_ended(target)
+        target = target and target.as_now(context.folder.refresh())
         records = _attempts_of(context, target)
         files |= {
-            f"{label(each)}  {each.execution_id}": context.folder.file(each.execution_id, layout.LOG)
+            f"{label(history, each)}  {each.execution_id}": context.folder.file(each.execution_id, layout.LOG)
             for each in records[known:]
         }
         known = len(records)
@@ -59,15 +58,19 @@ def logs(out: Output, words: tuple[str, ...], store: str, follow: bool) -> None:
             break
         time.sleep(_FOLLOW_SECONDS)
     if not known and target is not None:
-        out.note(f"State {quote(target)} has no attempts; its status is {history.states[target].status}.")
+        out.note(f"State {quote(target.name)} has no attempts; its status is {target.states[0].state.status}.")
     return None
 
 
-def _has_ended(context: OpenRun, target: str | None) -> bool:
-    history = context.history
-    if target in history.states:
-        return history.states[target or ""].status not in ("pending", "running", "waiting")
-    return target is not None and history.attempts[target].status is not None
+def _has_ended(target: Target | None) -> bool:
+    if target is None:
+        return False
+    if target.attempt is not None:
+        return target.attempt.status is not None
+    # A name for every instance may come to mean more of them, for as long as the state round them runs.
+    enclosing = [each.instance.parent.states[each.instance.state] for each in target.states[1:] if each.instance.parent]
+    states = (*(each.state for each in target.states), *enclosing)
+    return not any(state.status in ("pending", "running", "waiting") for state in states)
 
 
 class _Tail:

@@ -4,14 +4,15 @@ import logging
 import os
 import signal as os_signals
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from tricobbler._base.errors import UsageError
+from tricobbler._base.inner_names import Located, find
 from tricobbler._base.records import StateRecord
 from tricobbler._base.text import count, listing
 from tricobbler._cli import asking, common
@@ -25,6 +26,10 @@ from tricobbler._scheduler.result import RunResult, has_declared_output, run_of
 from tricobbler._scheduler.scheduler import Scheduler, dry_run, refuse_warnings
 from tricobbler._store import layout, signals
 from tricobbler._store.context import OpenRun
+
+if TYPE_CHECKING:
+    from tricobbler._plan.decision import Decision
+    from tricobbler._scheduler.forecast import ItemCounts
 
 _EXIT_CODES = {"succeeded": 0, "partial": 1, "failed": 1, "waiting": 3, "suspended": 3, "stopped": 3}
 _LONGEST_RESULT = 100_000
@@ -120,17 +125,28 @@ def resume(
     if not is_dry:
         go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until, only=only)
         return _carry_out(out, scheduler, partial(go_on, redo), go_on, only, **showing)
-    reasons, items = dry_run(scheduler, redo, keep_finished)
-    would_run = []
-    for name, why in reasons.items():
-        counts = items.get(name)
-        out.print((name, "cyan"), f": {why}")
-        if counts is not None:
-            out.print((f"  {counts}", "dim"))
-        would_run.append({"state": name, "reason": why} | ({"items": counts.as_data()} if counts else {}))
-    out.print(f"{count(len(reasons), 'state')} would run, and {len(workflow.states) - len(reasons):,} would be kept.")
-    out.json({"run_id": context.run_id, "would_run": would_run})
+    _print_forecast(out, context, workflow, *dry_run(scheduler, redo, keep_finished))
     return 0
+
+
+def _print_forecast(
+    out: Output, context: OpenRun, workflow: Manifest, decision: "Decision", items: "Mapping[str, ItemCounts]"
+) -> None:
+    from tricobbler._scheduler import forecast
+
+    reasons = forecast.reasons(decision)
+    for name, (turn, instances) in forecast.folded(decision.turns).items():
+        where = f" in {count(instances, 'instance')}" if instances > 1 else ""
+        out.print("  " if turn.pattern else "", (name, "cyan"), f"{where}: {reasons.get(name, turn.reason)}")
+        if name in items:
+            out.print((f"  {items[name]}", "dim"))
+    own = sum(turn.pattern is None for turn in decision.turns.values())
+    out.print(f"{count(own, 'state')} would run, and {len(workflow.states) - own:,} would be kept.")
+    would_run = [
+        {"state": name, "reason": why} | ({"items": items[name].as_data()} if name in items else {})
+        for name, why in reasons.items()
+    ]
+    out.json({"run_id": context.run_id, "would_run": would_run})
 
 
 def _warn_if_until_overshoots(out: Output, workflow: Manifest, until: str | None) -> None:
@@ -234,30 +250,32 @@ def _carry_out(
 
 def _print_output(out: Output, result: RunResult, overview: Overview, only: str | None) -> None:
     if only is not None:
-        _print_result(out, result, overview, overview.history.states[only])
+        for located in find(overview.history.top, only):
+            _print_result(out, overview, located)
     elif result.status not in ("succeeded", "partial"):
         return
     elif has_declared_output(result):
         _print_value(out, result.output)
     else:
-        _print_last_result(out, result, overview)
+        _print_last_result(out, overview)
 
 
-def _print_last_result(out: Output, result: RunResult, overview: Overview) -> None:
+def _print_last_result(out: Output, overview: Overview) -> None:
     # A handler or a branch that was not needed is passed over, but an earlier result never stands in for a failure.
     states = (overview.history.states[name] for name in reversed(overview.history.outline))
     last = next((state for state in states if not _was_not_needed(state)), None)
     if last is not None:
-        _print_result(out, result, overview, last)
+        _print_result(out, overview, Located(overview.history.top, last))
 
 
-def _print_result(out: Output, result: RunResult, overview: Overview, last: StateRecord) -> None:
-    if last.result is None or last.result.role == "answer":
+def _print_result(out: Output, overview: Overview, located: Located) -> None:
+    record = located.state.result
+    if record is None or record.role == "answer":
         return
-    if last.result.size > _LONGEST_RESULT and out.is_terminal:
-        out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, last.name))
+    if record.size > _LONGEST_RESULT and out.is_terminal:
+        out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, located.name))
     else:
-        _print_value(out, result.results[last.name])
+        _print_value(out, overview.context.folder.attachment(record)["result"])
 
 
 def _print_value(out: Output, value: Any) -> None:
@@ -279,13 +297,14 @@ def signal(out: Output, words: tuple[str, ...], store: str) -> None:
     if len(words) not in (2, 3):
         raise UsageError("signal takes [RUN] STATE VALUE; put a value that has spaces in quotes")
     context = common.open_run(store, words[0] if len(words) == 3 else None)
-    value = asking.answer_value(words[-1], signals.schema_of(context.folder, words[-2]))
-    context.signal(words[-2], value)
+    located = signals.asking_state(context.folder, words[-2])
+    value = asking.answer_value(words[-1], signals.schema_of(located))
+    signals.write_answer(context.folder, located, value)
     following = [] if context.status == "running" else [common.command_line("resume", context)]
     out.print(
         "The answer is stored. ", *(("Next: ", (following[0], "bold")) if following else ("The run will take it up.",))
     )
-    out.json({"run_id": context.run_id, "state": words[-2], "value": value, "next": following})
+    out.json({"run_id": context.run_id, "state": located.name, "value": value, "next": following})
 
 
 signal.context_settings["ignore_unknown_options"] = True  # So that -5 is a value.

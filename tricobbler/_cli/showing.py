@@ -11,10 +11,10 @@ from tricobbler._base.conversion import as_text, shown_data
 from tricobbler._base.errors import StoreError, UsageError
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.secrets import Secrets
-from tricobbler._base.text import quote, shorten
+from tricobbler._base.text import listing, quote, shorten
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
-from tricobbler._cli.targets import label, run_and_target, target_argument
+from tricobbler._cli.targets import Target, label, run_and_target, target_argument
 from tricobbler._observe.terminal import badge
 from tricobbler._store import outcomes
 from tricobbler._store.context import OpenRun
@@ -53,20 +53,23 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     messages = context.get_transcript(record.execution_id)
     if transcript:
         if not messages:
-            fix = f"name an item, as in {record.state}.0" if record.role == "gather" else "only chat agents have one"
-            raise UsageError(f"{label(record)} has no transcript; {fix}")
+            fix = (
+                f"name an item, as in {context.history.name_of(record)}.0"
+                if record.role == "gather"
+                else "only chat agents have one"
+            )
+            raise UsageError(f"{label(context.history, record)} has no transcript; {fix}")
         _print_transcript(out.print, messages)
         out.json(entry | {"transcript": messages})
         return 0
     if record.status is None:
-        raise UsageError(
-            f"{label(record)} has not ended; see {common.command_line('logs', context, record.execution_id)}"
-        )
+        logs = common.command_line("logs", context, record.execution_id)
+        raise UsageError(f"{label(context.history, record)} has not ended; see {logs}")
     texts = context.folder.texts(record)
     if record.status != "succeeded":
         out.note(
             badge(record.status),
-            f" {label(record)}: ",
+            f" {label(context.history, record)}: ",
             (record.error.traceback.rstrip() or str(record.error)) if record.error else "",
         )
         if texts["text"]:
@@ -82,19 +85,22 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     return 0
 
 
-def _shown_attempt(context: OpenRun, target: str | None) -> AttemptRecord:
+def _shown_attempt(context: OpenRun, target: Target | None) -> AttemptRecord:
     history = context.history
     if target is None:
         results = (history.states[name].result for name in reversed(history.outline))
         if record := next(filter(None, results), None):
             return record
         raise UsageError(f"run {context.run_id} has no result yet; see {common.command_line('status', context)}")
-    if target not in history.states:
-        return history.attempts[target]
-    state = outcomes.state_result(history, target)
+    if target.attempt is not None:
+        return target.attempt
+    if len(target.states) > 1:
+        what = f"{quote(target.name)} is in {len(target.states):,} instances"
+        raise UsageError(f"{what}; name one of {listing(each.name for each in target.states)}")
+    state = outcomes.state_result(target.states[0].state)
     if state.execution_id is None:
         why = f", as {state.reason}" if state.reason else ""
-        raise UsageError(f"state {quote(target)} has no result; its status is {state.status}{why}")
+        raise UsageError(f"state {quote(target.name)} has no result; its status is {state.status}{why}")
     return history.attempts[state.execution_id]
 
 

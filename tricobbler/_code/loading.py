@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from tricobbler._base.failures import describe
@@ -148,6 +148,13 @@ def _is_current(module: ModuleType) -> bool:
         return False
 
 
+def put_first(folder: Path) -> None:
+    """Have plain imports find this folder's modules again, after another manifest's code was loaded."""
+    with _LOADING:
+        if str(folder) in sys.path:
+            _make_importable(folder)
+
+
 def _make_importable(folder: Path) -> None:
     # It stays there: functions import their neighbours late, and results are unpickled by module name.
     if sys.path[:1] == [str(folder)] and isinstance(sys.path[0], _AddedFolder):
@@ -173,7 +180,18 @@ def _set_aside_namesakes(folder: Path, others: set[_AddedFolder]) -> None:
         if type(places.namespace_of(module).get("__loader__")) is _FileLoader:  # A manifest named it by its path.
             continue
         if (folder / f"{top}.py").exists() or (folder / top / "__init__.py").exists():
-            sys.modules[places.unique_name(os.path.realpath(path))] = sys.modules.pop(name)
+            give_name(sys.modules.pop(name), places.unique_name(os.path.realpath(path)))
+
+
+def give_name(module: ModuleType, name: str) -> None:
+    """Pickle finds a class by its module's name, so the classes and functions move with their module."""
+    old, pending = module.__name__, list(vars(module).values())
+    sys.modules[name] = module
+    while pending:
+        each = pending.pop()
+        if isinstance(each, type | FunctionType) and each.__module__ == old:
+            each.__module__ = name
+            pending += vars(each).values() if isinstance(each, type) else ()
 
 
 class _FileLoader(_TextLoader):

@@ -5,7 +5,7 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from types import ModuleType
 
 from tricobbler._code import modules, places
@@ -71,7 +71,19 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         run_source(module, path, text)
 
 
-def install_finders(names: Collection[str], fetch: Callable[[str], Source | None]) -> None:
+class _AliasFinder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def __init__(self, aliases: Mapping[str, str]) -> None:
+        self._aliases = aliases
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> importlib.machinery.ModuleSpec | None:
+        return importlib.machinery.ModuleSpec(name, self) if name in self._aliases else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(self._aliases[module.__name__])
+
+
+def install_finders(names: Collection[str], aliases: Mapping[str, str], fetch: Callable[[str], Source | None]) -> None:
     """The child's side: take these modules from the scheduler, and also any that cannot be found here."""
     sys.meta_path.insert(0, _Finder(fetch, frozenset(names)))
+    sys.meta_path.insert(0, _AliasFinder(aliases))
     sys.meta_path.append(_Finder(fetch, None))

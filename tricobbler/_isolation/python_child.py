@@ -164,10 +164,10 @@ def main() -> int:
 
 
 def _run(pipe: _Pipe) -> Any:
-    path, names = pickle.loads(pipe.job.get())
+    path, names, aliases = pickle.loads(pipe.job.get())
     if path is not None:
         sys.path[:] = path
-    own_modules.install_finders(names, lambda name: pipe.ask("module", name))
+    own_modules.install_finders(names, aliases, lambda name: pipe.ask("module", name))
     function: Function
     function, arguments, brief = pickle.loads(pipe.job.get())
     _stand_in_for_script(function.callable)

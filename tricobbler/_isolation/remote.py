@@ -11,6 +11,7 @@ import cloudpickle
 
 from tricobbler._base import failures
 from tricobbler._base.errors import TricobblerError
+from tricobbler._code import namesakes
 from tricobbler._isolation import frames, python_child
 from tricobbler._isolation.child import Child, OutputLog, crash
 from tricobbler._isolation.function import Function
@@ -33,12 +34,14 @@ async def call_remotely(
     services = attempt.services
     job = await services.threads.run(pack, (function, arguments, attempt.brief))
     session = _Session(attempt, is_agent)
+    folder = attempt.scope.home.folder
+    aliases = services.resources.value((namesakes.aliases, folder), partial(namesakes.aliases, folder))
     output = OutputLog(attempt.write_log)
     starting = start_process(attempt, where, session.receive, output, argv=None, env={}, cwd=os.getcwd())
     try:
         async with starting as child:
             path = None if where == "dask" else [str.__str__(os.path.abspath(folder)) for folder in sys.path]
-            _send(child, python_child.JOB, pickle.dumps((path, session.modules.names)))
+            _send(child, python_child.JOB, pickle.dumps((path, session.modules.names, aliases)))
             _send(child, python_child.JOB, job)
             del job, arguments
             exit_code = await (wait_for_agent(attempt, child) if is_agent else child.wait())

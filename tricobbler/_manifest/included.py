@@ -22,6 +22,12 @@ _PLACES = (
 
 def with_files(state: StatePolicy, where: Where, folder: Path, problems: Problems) -> StatePolicy:
     """The state with each file's contents in place of its name."""
+    if state.states is not None:
+        body = [
+            each if each is ABSENT else with_files(each, (*where, "states", index), folder, problems)
+            for index, each in enumerate(state.states)
+        ]
+        state = with_values(state, states=tuple(body))
     if not state.parameters and not state.wait:
         return state
     for key, inner in _PLACES:

@@ -11,11 +11,19 @@ import attrs
 from tricobbler._base import limits
 from tricobbler._base.errors import ManifestError
 from tricobbler._base.plain import EMPTY, thaw
-from tricobbler._base.text import nearest, printable
+from tricobbler._base.text import nearest, printable, quote, suggest
 from tricobbler._manifest import rules, variables, yaml_reader, yaml_writer
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.included import with_files
-from tricobbler._manifest.policies import ExecutionPolicy, MasterPolicy, StatePolicy, as_written, with_values
+from tricobbler._manifest.levels import Level
+from tricobbler._manifest.policies import (
+    ExecutionPolicy,
+    MasterPolicy,
+    StatePolicy,
+    as_written,
+    is_readable,
+    with_values,
+)
 from tricobbler._manifest.problems import Problems, Source, Where
 from tricobbler._manifest.structure import ABSENT, conform, shape
 
@@ -39,7 +47,7 @@ class Manifest:
     # An init field, so that attrs.evolve() keeps relative paths working.
     _folder: Path = attrs.field(factory=Path.cwd, eq=False, alias="_folder")
     _source: Source | None = attrs.field(init=False, eq=False)
-    _graph: Graph = attrs.field(init=False, eq=False)
+    _top: Level = attrs.field(init=False, eq=False)
     _respelled: Mapping[Where, tuple[str, str]] = attrs.field(init=False, eq=False)
     _included: Mapping[Where, Source] = attrs.field(init=False, eq=False)
 
@@ -78,16 +86,20 @@ class Manifest:
         states = {index: with_files(state, ("states", index), folder, problems) for index, state in states.items()}
         execution = ExecutionPolicy._of(data.get("execution", EMPTY))
         agents, servers = data.get("agents", EMPTY), data.get("mcp_servers", EMPTY)
-        graph = rules.check(master, states, agents, servers, data.get("output"), problems)
+        top = rules.check(master, states, agents, servers, data.get("output"), problems)
         for where, message in variables.malformed(execution.dask):
             problems.add(("execution", "dask", *where), message)
         problems.raise_any()
         values = dict(zip(_KEYS, (master, execution, agents, servers, tuple(states.values()), data.get("output"))))
-        values |= {"_folder": folder, "_source": source, "_graph": graph}
+        values |= {"_folder": folder, "_source": source, "_top": top}
         values |= {"_respelled": problems.respelled, "_included": problems.included}
         for name, value in values.items():
             object.__setattr__(self, name, value)
         return self
+
+    @property
+    def _graph(self) -> Graph:
+        return self._top.graph
 
     def to_dict(self) -> dict[str, Any]:
         """The manifest as plain data, without the keys that have their default values."""
@@ -115,6 +127,11 @@ def graph_of(manifest: Manifest) -> Graph:
     return manifest._graph
 
 
+def top_of(manifest: Manifest) -> Level:
+    """The manifest's own states, and through them its bodies."""
+    return manifest._top
+
+
 def folder_of(manifest: Manifest) -> Path:
     """Where the manifest's relative paths start."""
     return manifest._folder
@@ -132,14 +149,17 @@ def problems_of(manifest: Manifest) -> Problems:
     return problems
 
 
-def agents_of(manifest: Manifest) -> dict[str, tuple[Where, Mapping[str, Any]]]:
-    """Each agent's place and definition, by id. One that is defined in a state goes by that state's name."""
+def agents_of(manifest: Manifest, level: Level | None = None) -> dict[str, tuple[Where, Mapping[str, Any]]]:
+    """The place and the definition of each agent that a level can use, by id.
+
+    One that is defined in a state goes by that state's name.
+    """
     agents: dict[str, tuple[Where, Mapping[str, Any]]] = {
         name: (("agents", name), definition) for name, definition in manifest.agents.items()
     }
-    for index, state in enumerate(manifest.states):
+    for where, state in (level or manifest._top).placed():
         if state.agent is not None:
-            agents[state.name] = ("states", index, "agent"), state.agent
+            agents[state.name] = (*where, "agent"), state.agent
     return agents
 
 
@@ -151,6 +171,22 @@ def respelled_in(manifest: Manifest) -> Mapping[Where, tuple[str, str]]:
 def moved_to(manifest: Manifest, folder: Path) -> Manifest:
     """The manifest with its relative paths starting at `folder`."""
     return attrs.evolve(manifest, _folder=folder)
+
+
+def read_beside(caller: Manifest, path: str, where: Where) -> tuple[Manifest | None, list[str]]:
+    """The manifest that an agent at `where` names, or what is wrong with it. Each problem has its own file and line."""
+    found = caller._folder / path
+    if "\0" in path or not found.is_file():
+        neighbours = () if "\0" in path else (other.name for other in found.parent.glob("*.y*ml"))
+        problems = problems_of(caller)
+        fix = suggest(found.name, neighbours, "paths start at the manifest's folder")
+        problems.add(where, f"there is no manifest {quote(path)}; {fix}")
+        return None, problems.lines()
+    label = os.path.relpath(found)
+    try:
+        return Manifest.read(found if label.startswith("..") else label), []
+    except ManifestError as error:
+        return None, list(error.problems)
 
 
 def reread(manifest: Manifest) -> Manifest:
@@ -169,10 +205,21 @@ def _states(entries: Any, master: MasterPolicy) -> dict[int, StatePolicy]:
     states = {}
     for index, entry in enumerate(entries):
         if isinstance(entry, StatePolicy):
-            states[index] = entry if entry.stage is not None else with_values(entry, stage=only_stage)
-        elif entry is not ABSENT and "name" in entry:
-            states[index] = StatePolicy._of({"stage": only_stage} | entry)
+            states[index] = _staged(entry, only_stage)
+        elif is_readable(entry):
+            states[index] = _staged(StatePolicy._of({"stage": only_stage} | entry), only_stage)
     return states
+
+
+def _staged(state: StatePolicy, stage: str | None) -> StatePolicy:
+    """The state in `stage`, unless it names one. The states of its body are in its own, unless they do."""
+    if state.stage is None:
+        state = with_values(state, stage=stage)
+    if state.states is None:
+        return state
+    return with_values(
+        state, states=tuple(each if each is ABSENT else _staged(each, state.stage) for each in state.states)
+    )
 
 
 def _read_bytes(path: Path, label: str) -> bytes:

@@ -1,11 +1,13 @@
 """The names that a state's templates and arguments can use."""
 
-from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
 
+from tricobbler._base.conversion import shown_text
 from tricobbler._base.plain import EMPTY, digest
+from tricobbler._base.text import count
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import templates
 from tricobbler._manifest.access import granted
@@ -14,6 +16,8 @@ from tricobbler._manifest.problems import Where
 
 PROVIDED = ("run", "read", "glob", "rows", "zip", "enumerate")
 """The names that every template has, unless the user has given them another meaning."""
+
+ROUND_NAMES = ("previous", "iteration")
 
 
 def settings(state: StatePolicy, run_parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,9 +56,11 @@ def usable(state: StatePolicy, run_parameters: Mapping[str, Any], key: str = "")
         return known
     if state.for_each is not None:
         known += ["item", "index"]
+    if state.repeat is not None:
+        known += ROUND_NAMES
     if key != "inputs":
         known += state.inputs or ()
-    return [*known, "result"] if key == "check" else known
+    return [*known, "result"] if key in ("check", "repeat") else known
 
 
 def checks_of(state: StatePolicy) -> list[tuple[str, str]]:
@@ -62,6 +68,17 @@ def checks_of(state: StatePolicy) -> list[tuple[str, str]]:
     return [
         (each, "") if isinstance(each, str) else (each["that"], each.get("message", "")) for each in state.check or ()
     ]
+
+
+def in_words(state: StatePolicy) -> dict[str, str]:
+    """What a state does round its agent, for people. A key that it does not use has no text."""
+    repeat = state.repeat
+    return {
+        "inputs": ", ".join(f"{name}: {shown_text(value, 200)}" for name, value in (state.inputs or {}).items()),
+        "files": ", ".join(state.files or ()),
+        "check": "; ".join(text for text, _ in checks_of(state)),
+        "repeat": f"until {repeat['until']}, at most {count(repeat['max'], 'round')}" if repeat else "",
+    }
 
 
 def state_templates(state: StatePolicy) -> Iterator[tuple[Where, str, bool]]:
@@ -74,6 +91,8 @@ def state_templates(state: StatePolicy) -> Iterator[tuple[Where, str, bool]]:
     for key, text in (("when", state.when), ("for_each", state.for_each)):
         if isinstance(text, str):
             yield (key,), text, True
+    if state.repeat:
+        yield ("repeat", "until"), state.repeat["until"], True
     if state.check:
         yield from ((("check", place), text, True) for place, (text, _) in enumerate(checks_of(state)))
     for key, value in (
@@ -92,11 +111,16 @@ def names_in_value(value: Any) -> frozenset[str]:
 
 
 def framing_names(state: StatePolicy) -> frozenset[str]:
-    """The names in what a state does round each attempt of its agent: its `inputs`, `files` and `check`."""
-    if not (state.inputs or state.files or state.check):
+    """The names in what a state does round each attempt of its agent: its `inputs`, `files`, `check` and `until`."""
+    if not (state.inputs or state.files or state.check or state.repeat):
         return frozenset()
     in_checks = (templates.expression(text).names - {"result"} for text, _ in checks_of(state))
-    return names_in_value([state.inputs, state.files]).union(*in_checks)
+    return names_in_value([state.inputs, state.files]).union(*in_checks, until_names(state))
+
+
+def until_names(state: StatePolicy) -> frozenset[str]:
+    """The names in `repeat.until`, but for `result`."""
+    return templates.expression(state.repeat["until"]).names - {"result"} if state.repeat else frozenset()
 
 
 def own_names(state: StatePolicy) -> frozenset[str]:
@@ -104,9 +128,9 @@ def own_names(state: StatePolicy) -> frozenset[str]:
     return deciding_names(state) | framing_names(state)
 
 
-def item_name(state: StatePolicy) -> list[str]:
-    """`item`, if the state has items."""
-    return [] if state.for_each is None else ["item"]
+def part_names(state: StatePolicy) -> list[str]:
+    """`item` if the state has items, and `previous` and `iteration` if it has rounds."""
+    return [*([] if state.for_each is None else ["item"]), *(() if state.repeat is None else ROUND_NAMES)]
 
 
 def parameter_digest(state: StatePolicy, run_parameters: Mapping[str, Any], key: str) -> str:
@@ -134,15 +158,17 @@ def deciding_names(policy: StatePolicy) -> frozenset[str]:
 
 def respellings(
     respelled: Mapping[Where, tuple[str, str]],
-    states: Sequence[StatePolicy],
+    own: Where,
     state: StatePolicy,
     overrides: Container[str],
     sent: Collection[str],
 ) -> list[tuple[Where, str]]:
-    """A warning for each number that stands behind one of the names that are `sent`, and is among `respelled`."""
+    """A warning for each number that stands behind one of the names that are `sent`, and is among `respelled`.
+
+    `own` is the state's place.
+    """
     if not respelled:
         return []
-    own: Where = ("states", next(index for index, each in enumerate(states) if each.name == state.name))
     places: list[Where] = [(*own, "for_each")] if "item" in sent else []
     places += [(*own, "inputs")]
     for name in {*sent, *(list_sources(state) if "item" in sent else ())} - granted(state).keys():

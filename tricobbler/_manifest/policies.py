@@ -9,7 +9,7 @@ import attrs
 
 from tricobbler._base.plain import EMPTY, FrozenDict, FrozenList, thaw
 from tricobbler._manifest.problems import Problems
-from tricobbler._manifest.structure import Checked, conform, shape
+from tricobbler._manifest.structure import ABSENT, Checked, conform, shape
 
 Accessibility = Literal["none", "logs", "explicit", "all"]
 Isolation = Literal["local", "process", "dask"]
@@ -116,6 +116,12 @@ class Dependency(Checked):
         return written if len(written) > 1 else self.state
 
 
+def is_readable(entry: Any) -> bool:
+    """Whether enough of a state's entry has passed the structure check to make a policy of it."""
+    return isinstance(entry, StatePolicy) or (entry is not ABSENT and "name" in entry)
+
+
+_REPEAT_DEFAULTS = {"on_max": "fail", "delay": 0.0}
 _WORKER_DEFAULTS = {"max_workers": 20, "max_retry": 3, "deadline": 600.0}
 
 
@@ -155,6 +161,9 @@ class StatePolicy(_Policy):
     check: list[Any] | None = attrs.field(default=None, converter=as_written)
     files: list[str] | None = attrs.field(default=None, converter=as_written)
     max_failures: str | None = attrs.field(default=None, converter=as_written)
+    states: "tuple[StatePolicy, ...] | None" = attrs.field(default=None, converter=as_written)
+    output: Any = None
+    repeat: Mapping[str, Any] | None = None
 
     def _fill(self, values: Mapping[str, Any]) -> None:
         _Policy._fill(self, values)
@@ -162,6 +171,14 @@ class StatePolicy(_Policy):
             _set(self, "agent_id", self.name)
         if "workers" in values:
             _set(self, "workers", FrozenDict(_WORKER_DEFAULTS | values["workers"]))
+        if "repeat" in values:
+            _set(self, "repeat", FrozenDict(_REPEAT_DEFAULTS | values["repeat"]))
+        if "states" in values:  # An entry that the structure check has refused keeps its place, for later messages.
+            _set(
+                self,
+                "states",
+                tuple(StatePolicy._of(each) if is_readable(each) else ABSENT for each in values["states"]),
+            )
         if written := values.get("depends_on", ()):
             pairs = written.items() if isinstance(written, dict) else zip(written, written)
             _set(self, "depends_on", FrozenDict({argument: _dependency(value) for argument, value in pairs}))
@@ -175,10 +192,20 @@ class StatePolicy(_Policy):
             del data["agent_id"]
         if self.depends_on:
             data["depends_on"] = {argument: source._written() for argument, source in self.depends_on.items()}
+        if self.states is not None:
+            data["states"] = [inner.to_dict() for inner in self.states if inner is not ABSENT]
+            for inner in data["states"]:
+                if inner.get("stage") == self.stage:
+                    inner.pop("stage", None)
         return data
 
     def __repr__(self) -> str:
         return f"StatePolicy({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+
+
+def has_agent(policy: StatePolicy) -> bool:
+    """Whether its `agent_id` names the agent that does its work."""
+    return policy.wait is None and policy.value is None and policy.states is None
 
 
 def failures_allowed(policy: StatePolicy, items: int) -> int:

@@ -74,10 +74,12 @@ class Problems:
         return list(dict.fromkeys(printable(line).replace("\n", " ") for _, line in placed))
 
     def _place_in_included(self, where: Where, message: str) -> str | None:
-        if (source := self.included.get(where[:4])) is None:
+        length = next((length for length in range(4, len(where) + 1, 2) if where[:length] in self.included), None)
+        if length is None:
             return None
-        if where[3] == "return_type":
-            line, column = _locate(yaml_reader.parse(source.text)[0], where[4:])
+        source = self.included[where[:length]]
+        if where[length - 1] == "return_type":
+            line, column = _locate(yaml_reader.parse(source.text)[0], where[length:])
         else:
             line, column = templates.position_of(source.text, message)
         return f"{source.label}:{line}:{column}"

@@ -1,4 +1,4 @@
-"""The checks that look across a manifest's keys: stages, the graph, failure routes, templates and schemas."""
+"""The checks that look across the states of each level: the graph, failure routes, templates and schemas."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
@@ -6,15 +6,16 @@ from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.text import listing, quote, suggest
-from tricobbler._manifest import access, names, run_inputs, schema_mistakes, templates, variables
+from tricobbler._manifest import access, manifest_rules, names, nesting_rules, run_inputs, schema_mistakes, templates
 from tricobbler._manifest.graph import Graph
-from tricobbler._manifest.policies import MasterPolicy, StatePolicy
+from tricobbler._manifest.levels import Level, Surroundings
+from tricobbler._manifest.policies import MasterPolicy, StatePolicy, has_agent
 from tricobbler._manifest.problems import Problems, Where
+from tricobbler._manifest.structure import ABSENT
 
 Definitions = Mapping[str, Mapping[str, Any]]
 Mistakes = Iterator[tuple[Where, str]]
 
-_RESERVED_STAGES = ("ready", "error", "human")
 _AGENT_KEYS = (
     "for_each",
     "workers",
@@ -37,16 +38,31 @@ def check(
     servers: Definitions,
     output: Any,
     problems: Problems,
-) -> Graph:
-    """Note every mistake, and return the graph of the states that have a place. `states` is keyed by position."""
-    if len(states) > limits.STATES:
-        problems.add(("states",), f"more than {limits.STATES:,} states; use for_each for repeated work")
-        problems.raise_any()
-    rules = _Rules(master, states, agents, servers, problems)
-    for where, message in chain(rules.mistakes(), rules.output_mistakes(output)):
-        if not problems.is_unread(*where):
-            problems.add(where, message)
-    return rules.graph
+) -> Level:
+    """Note every mistake, and give the top level, with the states that have a place. `states` is keyed by position."""
+
+    def note(mistakes: Mistakes) -> None:
+        for where, message in mistakes:
+            if not problems.is_unread(*where):
+                problems.add(where, message)
+
+    def level(where: Where, own: Mapping[int, StatePolicy], written: Any, surroundings: Surroundings) -> Level:
+        if len(own) > limits.STATES:
+            problems.add((*where, "states"), f"more than {limits.STATES:,} states; use for_each for repeated work")
+            problems.raise_any()
+        rules = _Rules(master, where, own, surroundings, agents, servers, problems)
+        note(chain(rules.mistakes(), rules.output_mistakes(written)))
+        bodies = {}
+        for index, state in own.items():
+            if state.states is not None:
+                inner = {place: each for place, each in enumerate(state.states) if each is not ABSENT}
+                inside = surroundings.inside(state, rules.parameters)
+                bodies[state.name] = level((*where, "states", index), inner, state.output, inside)
+        return Level(where, own, rules.graph, written, surroundings, bodies)
+
+    top = level((), states, output, Surroundings())
+    note(manifest_rules.mistakes(master, top, agents, servers, problems))
+    return top
 
 
 def _under(prefix: Where, mistakes: Mistakes | Sequence[tuple[Where, str]]) -> Mistakes:
@@ -54,17 +70,21 @@ def _under(prefix: Where, mistakes: Mistakes | Sequence[tuple[Where, str]]) -> M
 
 
 class _Rules:
+    """The checks of one level. `where` is the place of the state whose body it is."""
+
     def __init__(
         self,
         master: MasterPolicy,
+        where: Where,
         states: Mapping[int, StatePolicy],
+        surroundings: Surroundings,
         agents: Definitions,
         servers: Definitions,
         problems: Problems,
     ) -> None:
         self.master, self.states, self.agents, self.servers = master, states, agents, servers
+        self.where, self.surroundings, self.problems = where, surroundings, problems
         self.parameters = run_inputs.declared(master)
-        self.is_unread = problems.is_unread
         self.position: dict[str, int] = {}
         for index, state in states.items():
             self.position.setdefault(state.name, index)
@@ -77,59 +97,29 @@ class _Rules:
         self.graph = Graph(master.stages, placed)
         self.has_cycles = len(self.graph.order) < len(placed)
 
+    def is_unread(self, *inner: str | int) -> bool:
+        return self.problems.is_unread(*self.where, *inner)
+
     def mistakes(self) -> Mistakes:
-        if not self.is_unread("master", "stages"):
-            yield from self._stages()
-        if not _is_printable(self.master.name):
-            yield (
-                ("master", "name"),
-                "the workflow's name is blank or has characters that cannot be printed; remove them",
-            )
         for index, state in self.states.items():
             for where, message in self._state(index, state):
-                yield ("states", index, *where), message
+                yield (*self.where, "states", index, *where), message
             if state.agent is not None:
-                place: Where = ("states", index, "agent")
-                yield from _under(place, self._agent(state.agent))
-                yield from _under(place, self._agent_templates(index, state, state.agent))
-            elif state.wait is None and state.value is None and (definition := self.agents.get(state.agent_id)):
-                yield from _under(("agents", state.agent_id), self._agent_templates(index, state, definition))
-        yield from run_inputs.declaration_mistakes(self.master)
-        yield from self._lone_priorities()
-        for cycle in self.graph.cycles() if self.has_cycles else ():
-            where = ("states", self.position[cycle[0]], "depends_on")
-            yield where, f"dependency cycle: {' -> '.join(cycle)}; remove one of these dependencies"
-        for name, definition in self.agents.items():
-            yield from _under(("agents", name), self._agent(definition))
-        for name, definition in self.servers.items():
-            yield from _under(("mcp_servers", name), self._server(name, definition))
-
-    def _stages(self) -> Mistakes:
-        used, seen = {state.stage for state in self.states.values()}, set()
-        all_placed = used <= set(self.master.stages) and not self.is_unread("states")
-        for index, stage in enumerate(self.master.stages):
-            where: Where = ("master", "stages", index)
-            if stage.lower() in _RESERVED_STAGES:
-                yield (
-                    where,
-                    f"the stage name {stage!r} is reserved, as are all of {listing(_RESERVED_STAGES)}; rename it",
+                place: Where = (*self.where, "states", index, "agent")
+                yield from _under(
+                    place, manifest_rules.defined_agent_mistakes(state.agent, self.servers, self.problems)
                 )
-            elif stage.lower() in seen:
-                yield where, f"the stage {stage!r} is listed twice, ignoring case; remove or rename one"
-            elif stage not in used and all_placed and self.states:
-                yield where, f"the stage {stage!r} has no state; give it one, or remove it"
-            seen.add(stage.lower())
-        for index, state in self.states.items():
-            where = ("states", index, "stage")
-            if state.stage is None:
-                yield where, f"state {quote(state.name)} has no stage; add one of {listing(self.master.stages)}"
-            elif state.stage not in self.master.stages:
-                fix = suggest(state.stage, self.master.stages, "add it to master.stages")
-                yield where, f"state {quote(state.name)} is in unknown stage {quote(state.stage)}; {fix}"
+                yield from _under(place, self._agent_templates(index, state, state.agent))
+            elif has_agent(state) and (definition := self.agents.get(state.agent_id)):
+                yield from _under(("agents", state.agent_id), self._agent_templates(index, state, definition))
+        yield from _under(self.where, self._lone_priorities())
+        for cycle in self.graph.cycles() if self.has_cycles else ():
+            where = (*self.where, "states", self.position[cycle[0]], "depends_on")
+            yield where, f"dependency cycle: {' -> '.join(cycle)}; remove one of these dependencies"
 
     def _state(self, index: int, state: StatePolicy) -> Mistakes:
         name = state.name
-        if not _is_printable(name):
+        if not manifest_rules.is_printable(name):
             yield ("name",), f"the name {quote(name)} is blank or has characters that cannot be printed; remove them"
         if self.position[name] != index:
             yield ("name",), f"two states are named {quote(name)}; rename one, and share the agent with agent_id"
@@ -156,8 +146,14 @@ class _Rules:
             and not self.is_unread("states", index, "for_each")
         ):
             yield ("max_failures",), "max_failures works only with for_each; remove it, or add for_each"
-        if state.wait is None and (state.agent is not None or state.value is not None):
+        if state.states is not None:
+            yield from nesting_rules.body_mistakes(state)
+        elif state.wait is None and (state.agent is not None or state.value is not None):
             yield from self._in_place(state)
+        if state.output is not None and state.states is None and not self.is_unread("states", index, "states"):
+            yield ("output",), "output is what a body gives, and this state has no states; for its result, write value"
+        if state.repeat is not None or self.where:
+            yield from nesting_rules.hiding_mistakes(state, self.surroundings, self.parameters)
         if "runtime" in (state.inputs or ()):
             yield ("inputs", "runtime"), "the input name 'runtime' is taken; use another"
         yield from self._state_templates(index, state)
@@ -173,17 +169,11 @@ class _Rules:
         if own == "agent" and state.agent_id == state.name and state.name in self.agents:
             yield ("agent",), f"there is an agent {quote(state.name)} under agents too; rename that or this state"
 
-    def _agent(self, definition: Mapping[str, Any]) -> Mistakes:
-        yield from agent_mistakes(definition)
-        server = definition.get("server")
-        if server is not None and server not in self.servers and not self.is_unread("mcp_servers", server):
-            fix = suggest(server, self.servers, "add it under mcp_servers")
-            yield ("server",), f"unknown MCP server {quote(server)}; {fix}"
-
     def output_mistakes(self, output: Any) -> Mistakes:
-        for where, text in names.texts_in(output, ("output",)):
-            known = [*self.position, *self.parameters, *names.PROVIDED]
-            for message in () if self.is_unread("states") else templates.mistakes(text, known):
+        given = [name for name, origin in self.surroundings.given.items() if not origin.is_withheld]
+        for where, text in names.texts_in(output, (*self.where, "output")):
+            known = [*self.position, *self.surroundings.parameters(self.parameters), *given, *names.PROVIDED]
+            for message in () if self.is_unread("states") else templates.mistakes(text, known, self.surroundings.given):
                 yield (
                     where,
                     message.replace("add it to depends_on, the state's parameters or", "name a state, or add it to"),
@@ -201,6 +191,11 @@ class _Rules:
         group_of = self.graph.group_of
         if name not in self.position:
             fix = suggest(name, (other for other in self.position if other != state.name))
+            if name in self.surroundings.given:
+                fix = f"a body's states depend only on each other, so remove this and just name {quote(name)}"
+            elif self.where:
+                outside = "a body's states depend only on each other, so have the enclosing state depend on it"
+                fix = suggest(name, (other for other in self.position if other != state.name), outside)
             if "," in name:
                 fix = f"write a list in brackets: [{name}]"
             elif argument in self.position:
@@ -256,20 +251,30 @@ class _Rules:
 
     def _known_names(self, index: int, state: StatePolicy, key: str = "") -> list[str] | None:
         needed: list[Where] = [("master", "parameters"), ("master", "inputs")]
-        needed += [("states", index, key) for key in ("depends_on", "parameters", "for_each", "inputs")]
-        return None if any(self.is_unread(*where) for where in needed) else names.usable(state, self.parameters, key)
+        own = (*self.where, "states", index)
+        for place in (
+            own[:length] for length in range(2, len(own) + 1, 2)
+        ):  # Its own, and those of the states round it.
+            needed += [(*place, each) for each in ("depends_on", "parameters", "for_each", "inputs", "repeat")]
+        if any(self.problems.is_unread(*where) for where in needed):
+            return None
+        return names.usable(state, self.surroundings.known_to(state, self.parameters), key)
+
+    def _withheld(self, state: StatePolicy) -> list[str]:
+        return [*state.depends_on, *self.surroundings.given]
 
     def _state_templates(self, index: int, state: StatePolicy) -> Mistakes:
         for where, text, is_expression in names.state_templates(state):
             if (known := self._known_names(index, state, str(where[0]))) is not None:
                 yield from (
-                    (where, message) for message in templates.mistakes(text, known, state.depends_on, is_expression)
+                    (where, message)
+                    for message in templates.mistakes(text, known, self._withheld(state), is_expression)
                 )
 
     def _agent_templates(self, index: int, state: StatePolicy, definition: Mapping[str, Any]) -> Mistakes:
         for where, text in names.agent_templates(definition):
             if (known := self._known_names(index, state)) is not None:
-                for message in templates.mistakes(text, known, state.depends_on):
+                for message in templates.mistakes(text, known, self._withheld(state)):
                     yield where, f"for state {quote(state.name)}: {message}"
 
     def _lone_priorities(self) -> Mistakes:
@@ -287,34 +292,3 @@ class _Rules:
                 others = listing(other for other in group if other != name)
                 what = f"the {key} state {quote(name)} shares priority {state.priority} with {others}"
                 yield where, f"{what}; give it a priority of its own"
-
-    def _server(self, name: str, definition: Mapping[str, Any]) -> Mistakes:
-        if not name or "." in name or ":" in name:
-            yield (), f"{quote(name)} cannot name a server, as tools are listed as server.tool; leave out . and :"
-        if any(self.is_unread("mcp_servers", name, key) for key in ("command", "url")):
-            return
-        if ("command" in definition) == ("url" in definition):
-            yield (), f"the server {quote(name)} needs exactly one of command and url; give it one"
-        for key, partner in (("env", "command"), ("cwd", "command"), ("headers", "url")):
-            if key in definition and partner not in definition:
-                yield (key,), f"{key} goes with {partner}; remove it"
-        yield from variables.malformed(definition)
-        for where, text in names.agent_templates(definition):
-            yield from ((where, message) for message in templates.mistakes(text, self.parameters))
-
-
-def agent_mistakes(definition: Mapping[str, Any]) -> Mistakes:
-    """The mistakes that an agent's definition has whichever state uses it."""
-    yield from variables.malformed(definition)
-    for key in ("params", "extra_body"):
-        for field in definition.get(key, {}).keys() & {"model", "messages", "tools", "stream", "n"}:
-            fix = "move it up to the agent" if field in ("model", "stream") else "remove it"
-            yield (key, field), f"tricobbler sets the request's {field!r} itself; {fix}"
-
-
-def _is_printable(name: str) -> bool:
-    # Joiners and wide spaces are not "printable" to Python, but Persian, Hindi, Japanese and emoji need them.
-    return bool(name.strip()) and (name.isprintable() or name.translate(_JOINERS).isprintable())
-
-
-_JOINERS = dict.fromkeys(map(ord, "\u200c\u200d\u00a0\u3000\u202f"))

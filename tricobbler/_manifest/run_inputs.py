@@ -10,7 +10,7 @@ from tricobbler._base.text import one_line, quote
 from tricobbler._manifest import schema_mistakes
 from tricobbler._manifest.policies import MasterPolicy
 from tricobbler._manifest.problems import Where
-from tricobbler._manifest.user_schema import mismatch
+from tricobbler._manifest.user_schema import mismatch, result_mismatch
 
 Schema = Mapping[str, Any]
 
@@ -37,8 +37,8 @@ def declaration_mistakes(master: MasterPolicy) -> Iterator[tuple[Where, str]]:
 def _with_paths(schema: Any, value: Any, change: Callable[[str], str]) -> Any:
     if not isinstance(schema, Mapping):
         return value
-    if isinstance(value, str):
-        return change(value) if schema.get("format") == "path" else value
+    if isinstance(value, str | os.PathLike):
+        return change(os.fspath(value)) if schema.get("format") == "path" else value
     if isinstance(value, list):
         return [_with_paths(schema.get("items"), each, change) for each in value]
     if isinstance(value, dict) and "properties" in schema:
@@ -74,24 +74,35 @@ def paths_in(master: MasterPolicy, values: Mapping[str, Any]) -> dict[str, list[
     return found
 
 
+def stand_in(name: str, like: Any = "") -> str:
+    """What stands for a value that is not known yet, while a workflow is checked. `like` may have made a path of it."""
+    is_made_absolute = isinstance(like, str) and like.endswith(f"{os.sep}<{name}>")
+    return str(like) if is_made_absolute else f"<{name}>"
+
+
+def misfits(master: MasterPolicy, values: Mapping[str, Any], names: Collection[str]) -> Iterator[tuple[Where, str]]:
+    """Those of the inputs in `names` whose values do not fit."""
+    for name, paths in paths_in(master, values).items():
+        schema, where = master.inputs[name], ("master", "inputs", name)
+        if name not in names or (values[name] is None and schema.get("default", ...) is None):
+            continue  # `default: null` makes any input optional.
+        if problem := result_mismatch(schema, values[name]):
+            yield where, f"the input {quote(name)} does not fit: {problem.discreet}; give it {_kind(schema)}"
+        for path in paths:
+            if "\0" in path or not os.path.exists(path):
+                yield where, f"the input {quote(name)} names {path!r}, which does not exist; check the path"
+
+
 def value_mistakes(
     master: MasterPolicy, values: Mapping[str, Any], excused: Collection[str]
 ) -> Iterator[tuple[Where, str]]:
     """The inputs that are missing or do not fit. The last of them also lists all inputs."""
     found: list[tuple[Where, str]] = []
-    for name, paths in paths_in(master, values).items():
-        schema, where = master.inputs[name], ("master", "inputs", name)
-        if name in excused:
-            continue
-        if name not in values:
-            found.append((where, f"the input {quote(name)} is missing; pass -p {name}=VALUE"))
-        elif values[name] is None and schema.get("default", ...) is None:
-            continue  # `default: null` makes any input optional.
-        elif problem := mismatch(schema, values[name]):
-            found.append((where, f"the input {quote(name)} does not fit: {problem.discreet}; give it {_kind(schema)}"))
-        for path in paths:
-            if "\0" in path or not os.path.exists(path):
-                found.append((where, f"the input {quote(name)} names {path!r}, which does not exist; check the path"))
+    for name in master.inputs:
+        if name in values:
+            found += misfits(master, values, [name])
+        elif name not in excused:
+            found.append((("master", "inputs", name), f"the input {quote(name)} is missing; pass -p {name}=VALUE"))
     if found:
         last, message = found.pop()
         yield from found

@@ -8,6 +8,7 @@ times slower than parsing.
 import json
 import math
 import os
+import threading
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -22,7 +23,14 @@ from tricobbler._manifest.yaml_reader import NULLS, Scalar, is_bare, resolve
 
 ABSENT: Any = object()
 _NEAR_MISS = 0.82
-_SYNONYMS = {"retries": "max_retry", "retry": "max_retry", "needs": "depends_on", "if": "when"}
+_SYNONYMS = {
+    "loop": "repeat",
+    "steps": "states",
+    "retries": "max_retry",
+    "retry": "max_retry",
+    "needs": "depends_on",
+    "if": "when",
+}
 _LONG_DEPENDENCY = "for more than a name, write depends_on: {argument: {state: NAME, optional: true}}"
 
 
@@ -44,10 +52,18 @@ def _schema() -> Any:
     return json.loads(schema_text())
 
 
-@cache
+_SHAPES: "dict[str, Shape]" = {}
+_SHAPING = threading.RLock()
+
+
 def shape(name: str = "") -> "Shape":
     """The shape of a definition in the schema, or of the whole manifest."""
-    return Shape(_schema()["$defs"][name] if name else _schema(), name)
+    with _SHAPING:
+        if name not in _SHAPES:
+            # It is entered before it is filled in, since a state's shape holds itself.
+            _SHAPES[name] = object.__new__(Shape)
+            Shape.__init__(_SHAPES[name], _schema()["$defs"][name] if name else _schema(), name)
+        return _SHAPES[name]
 
 
 def _shape_of(schema: Any) -> "Shape | None":
@@ -75,6 +91,9 @@ class Shape:
             if "$ref" in choice:
                 self.name = choice["$ref"].rpartition("/")[2]
                 choice = _schema()["$defs"][self.name]
+                if self.items is not None and self.items.name == self.name:  # A lone entry stands for a list of one.
+                    self.takes_mapping = True
+                    continue
             if choice.get("type") == "array":
                 self.takes_list, self.items = True, _shape_of(choice["items"])
                 self.least_items = choice.get("minItems", 0)
@@ -136,8 +155,9 @@ class _Walk:
             return self._scalar(node.value, expected, where)
         if isinstance(node, dict | Mapping):
             if expected.takes_mapping:
-                value = self._mapping(node, expected, where + (0,) * _is_lone_entry(expected))
-                return FrozenList([value]) if _is_lone_entry(expected) else value
+                if _is_lone_entry(expected):
+                    return FrozenList([self.read(node, expected.items, (*where, 0))])
+                return self._mapping(node, expected, where)
             if not node and expected.takes_list:
                 return self._list([], expected, where)
             found = "a mapping"
@@ -161,7 +181,7 @@ class _Walk:
     def _scalar(self, written: Any, expected: Shape, where: Where) -> Any:
         if expected.scalar is None and where[-1:] == ("agent",):
             return self._refuse(where, f"agent defines one in place; to name one, write agent_id: {written}")
-        if expected.scalar is None and where[2:] == ("inputs",):
+        if expected.scalar is None and where[-3:-2] == ("states",) and where[-1] == "inputs":
             return self._refuse(where, "inputs maps names to templates; to wait for a state, write depends_on")
         if expected.scalar is None:
             shown = "text" if where[-1:] in (("headers",), ("env",)) else quote(written)  # It may hold a secret.
@@ -182,6 +202,9 @@ class _Walk:
         return values
 
     def _mapping(self, node: Any, expected: Shape, where: Where) -> Any:
+        if expected.name == "state" and len(where) > 2 * (limits.DEPTH + 1):
+            self._problems.add(where, f"bodies are nested more than {limits.DEPTH} deep here; flatten them")
+            self._problems.raise_any()
         if expected.variants:
             if _is_empty(node.get("type")):
                 *others, last = expected.variants

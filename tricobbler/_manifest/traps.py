@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from tricobbler._base.text import listing, quote, suggest
 from tricobbler._manifest import names, templates
-from tricobbler._manifest.manifest import Manifest, agents_of, graph_of
-from tricobbler._manifest.policies import StatePolicy
+from tricobbler._manifest.levels import Level
+from tricobbler._manifest.manifest import Manifest, agents_of, top_of
+from tricobbler._manifest.policies import StatePolicy, has_agent
 from tricobbler._manifest.problems import Where
 
 if TYPE_CHECKING:  # It brings Jinja with it, which a manifest without templates never needs.
@@ -30,12 +31,12 @@ def warnings(manifest: Manifest, parameters: Mapping[str, Any]) -> Warnings:
         if _is_declaration(value):
             what = f"under parameters, this whole mapping is the value of {quote(name)}"
             yield ("master", "parameters", name), f"{what}; to declare its type, move it to master.inputs"
-    traps = _Traps(manifest, parameters)
-    for index, state in enumerate(manifest.states):
-        yield from traps.of_state(("states", index), state)
-    if manifest.output is not None:
-        results = {name: traps.result_schema(name) for name in names.names_in_value(manifest.output)}
-        for where, text in names.texts_in(manifest.output, ("output",)):
+    for level in top_of(manifest).walk():
+        traps = _Traps(manifest, level, parameters)
+        for where, state in level.placed():
+            yield from traps.of_state(where, state)
+        results = {name: traps.result_schema(name) for name in names.names_in_value(level.output)}
+        for where, text in names.texts_in(level.output, (*level.where, "output")):
             yield from ((where, message) for message in _ruled_out(text, False, results))
 
 
@@ -44,18 +45,19 @@ def _is_declaration(value: Any) -> bool:
 
 
 class _Traps:
-    def __init__(self, manifest: Manifest, parameters: Mapping[str, Any]) -> None:
-        self._graph = graph_of(manifest)
-        self._agents = agents_of(manifest)
+    def __init__(self, manifest: Manifest, level: Level, parameters: Mapping[str, Any]) -> None:
+        self._graph = level.graph
+        self._agents = agents_of(manifest, level)
+        self._surroundings = level.surroundings
         self._parameters = parameters
         self._conditions: dict[str, dict[str, list[Claim]]] = {}
         """For each state, the conditions of all that must succeed if it is to, by their states."""
-        if any(state.when is not None for state in manifest.states):
+        if any(state.when is not None for state in level.states.values()):
             for name in self._graph.order:
                 self._conditions[name] = self._conditions_of(self._graph.states[name])
 
     def of_state(self, where: Where, state: StatePolicy) -> Warnings:
-        at, definition = self._agents.get(state.agent_id, ((), {}))
+        at, definition = self._agents.get(state.agent_id, ((), {})) if has_agent(state) else ((), {})
         literal = [*names.texts_in(state.parameters.get("args"), (*where, "parameters", "args"))]
         if state.description or state.check or definition:
             literal += self._other_literals(where, state, at, definition)
@@ -67,6 +69,8 @@ class _Traps:
         for place, text in literal:
             if "{{" in text:
                 yield from self._unexpanded(place, text, state)
+        if state.for_each is not None and state.name in self._graph.repairs:
+            yield from self._repair_between_lists(where, state)
         if self._conditions:
             yield from self._exclusive_branches(where, state)
         for inner, text, is_expression in names.state_templates(state):
@@ -82,7 +86,7 @@ class _Traps:
             yield from names.texts_in(definition.get(key), (*at, key))
 
     def _unexpanded(self, where: Where, text: str, state: StatePolicy) -> Warnings:
-        known = names.usable(state, self._parameters)
+        known = names.usable(state, self._surroundings.known_to(state, self._parameters))
         for found in _BRACES.finditer(text):
             if found[1] in known:
                 key = next(key for key in ("args", "env", "shell", "check", "description") if key in where[2:])
@@ -100,14 +104,14 @@ class _Traps:
             yield f"the prompt is only a file's name; to use that file, write user_prompt: {{file: {text.strip()}}}"
         if not is_expression and not templates.is_template(text):
             return
-        yield from _ruled_out(text, is_expression, self._schemas(state, has_result=where[0] == "check"))
+        yield from _ruled_out(text, is_expression, self._schemas(state, has_result=where[0] in ("check", "repeat")))
         if str(where[-1]).endswith("prompt"):
             yield from self._in_prompt(state, text)
 
     def _in_prompt(self, state: StatePolicy, text: str) -> Iterator[str]:
         from tricobbler._manifest import template_syntax
 
-        settings = names.settings(state, self._parameters)
+        settings = names.settings(state, self._surroundings.known_to(state, self._parameters))
         listed = _whole_value(state.for_each) if isinstance(state.for_each, str) else None
         for steps in template_syntax.printed(text):
             name = str(steps[0])
@@ -117,6 +121,13 @@ class _Traps:
                 yield f'{quote(name)} is null, so the prompt would say "None"; {fix}'
             if steps == listed:
                 yield f"the whole list {quote(name)} goes into the prompt of every item; did you mean {{{{ item }}}}?"
+
+    def _repair_between_lists(self, where: Where, state: StatePolicy) -> Warnings:
+        target = self._graph.states[self._graph.repairs[state.name]]
+        if target.for_each is not None:
+            what = f"one failed item of {quote(state.name)} repeats every item of {quote(target.name)}"
+            fix = "to repair each by itself, put both under `states:` in one for_each state"
+            yield (*where, "on_failure"), f"{what}, and tells all of them of its failure; {fix}"
 
     # What return_type rules out
 
@@ -140,7 +151,7 @@ class _Traps:
         if isinstance(state.for_each, str) and (steps := _whole_value(state.for_each)):
             schemas["item"] = _follow(schemas.get(str(steps[0])), (*steps[1:], 0))
         if has_result:
-            schemas["result"] = _with_root(state.parameters.get("return_type"))
+            schemas["result"] = _with_root(state.parameters.get("return_type") or (state.wait or {}).get("schema"))
         return {name: schema for name, schema in schemas.items() if name not in (state.inputs or ())}
 
     # Branches

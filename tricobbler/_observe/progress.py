@@ -24,7 +24,7 @@ from tricobbler._scheduler.events import Event
 
 _MOST_ROWS = 10
 _MOST_STATES_LISTED = 60
-"""On a terminal, a larger run lists only what went wrong."""
+"""On a terminal, a larger run lists only what went wrong. Anywhere, that holds for inner states past this many."""
 _BAR_CELLS = 20
 
 
@@ -39,6 +39,7 @@ class _Row:
     items: int | None = None
     done: int = 0
     took: float | None = None
+    round: int | None = None
     arriving: dict[str | None, int] = attrs.Factory(dict)
     """The characters so far of each reply that is being streamed, by execution id."""
     failed: set[int] = attrs.Factory(set)
@@ -50,7 +51,9 @@ class _Row:
                 self.done = details["items_reused"]
             self.items = details["items"]
             self.failed.discard(details["item"])
-        elif details["role"] != "gather":
+        elif "round" in details:
+            self.round, self.attempt = details["round"], details["attempt"]
+        elif details["role"] not in ("gather", "conclude"):
             self.since, self.attempt = time.monotonic(), details["attempt"]
 
     def attempt_finished(self, details: Mapping[str, Any]) -> None:
@@ -59,7 +62,9 @@ class _Row:
         else:
             self.running -= 1
         self.took = details["duration"] if details["role"] == "agent" else None
-        if details["item"] is not None and details["error"]:
+        if "round" in details:  # The attempt that ends the loop tells how its item has.
+            self.took = None
+        elif details["item"] is not None and details["error"]:
             self.failed.add(details["item"])
         elif details["item"] is not None and details["status"] == "succeeded":
             self.done += 1
@@ -109,6 +114,7 @@ class Progress(logging.Handler):
         self._statuses: dict[str, str] = dict(details["states"])
         self._counts = Counter(self._statuses.values())
         self._rows: dict[str, _Row] = {}
+        self._inner_listed = 0
         self._live = None
         kept = f", {self._counts['succeeded']:,} already done" if details["resumed"] else ""
         verb = "Resuming " if details["resumed"] else "Running "
@@ -135,6 +141,8 @@ class Progress(logging.Handler):
             self._print(line(" " * 10, ("--keep-finished keeps finished work after an edit", "dim")))
 
     def _mark(self, state: str, status: str) -> None:
+        if state not in self._statuses:  # It is an inner one.
+            return
         self._counts[self._statuses[state]] -= 1
         self._counts[status] += 1
         self._statuses[state] = status
@@ -152,6 +160,8 @@ class Progress(logging.Handler):
             return self._attempt_started(state, details)
         elif event.type == "attempt.finished" and state in self._rows:
             self._rows[state].attempt_finished(details)
+            if state not in self._statuses and details["status"] == "cancelled" and not self._rows[state].running:
+                del self._rows[state]  # Its instance is parked, so it will not settle for now.
         elif event.type == "state.settled":
             return self._settled(state, event)
         return None
@@ -162,7 +172,8 @@ class Progress(logging.Handler):
             if state in self._rows:
                 self._rows[state].workers += 1
             return None
-        is_again = details["role"] == "agent" and (state in self._rows or self._statuses[state] == "succeeded")
+        is_again = details["role"] == "agent" and (state in self._rows or self._statuses.get(state) == "succeeded")
+        is_again = is_again and ("round" not in details or details["attempt"] > 0)
         self._mark(state, "running")
         row = self._rows.setdefault(state, _Row(time.monotonic()))
         row.attempt_started(details)
@@ -171,10 +182,15 @@ class Progress(logging.Handler):
     def _settled(self, state: str, event: Event) -> Text | None:
         status, row = event.details["status"], self._rows.pop(state, None)
         self._mark(state, status)
+        if state not in self._statuses and status != "failed":
+            self._inner_listed += 1
+            if self._inner_listed > _MOST_STATES_LISTED:
+                return None
         if self._live and len(self._statuses) > _MOST_STATES_LISTED and status != "failed":
             return None
         notes = [span(time.monotonic() - row.since if row.took is None else row.took)] if row else []
         notes += [count(row.items, "item")] if row and row.items and not event.details["reason"] else []
+        notes += [count(row.round + 1, "round")] if row and row.round is not None else []
         notes += [one_line(event.details["reason"])] if event.details["reason"] else []
         return line(badge(status, 10), state, (f"  {', '.join(notes)}" if notes else "", "dim"))
 
@@ -191,7 +207,10 @@ class Progress(logging.Handler):
             facts.append(span(int(now - self._began) or now - self._began))
             failed = f"  {self._counts['failed']:,} failed" if self._counts["failed"] else ""
             shown = heapq.nsmallest(room, self._rows.items(), key=lambda pair: pair[1].items is None)
-            width = min(max((cell_len(name) for name, _ in shown), default=0), 24)
+            width = min(
+                max((cell_len(name) for name, _ in shown), default=0),
+                24 if self._statuses.keys() >= dict(shown).keys() else 36,
+            )
             lines = [
                 line(
                     (_fit(self._workflow, min(cell_len(self._workflow), 20)), "bold"),
@@ -216,6 +235,8 @@ class Progress(logging.Handler):
                 "  ", (full * filled, "green"), (empty * (_BAR_CELLS - filled), "dim"), f" {row.done:,}/{row.items:,}"
             )
             text += line((f" {len(row.failed):,} failing" if row.failed else "", "red"))
+        elif row.round is not None:
+            text += line((f"  round {row.round}", "dim"))
         else:
             text += line((f"  attempt {row.attempt}" + ("" if row.running else " failed, to be tried again"), "dim"))
         if row.arriving:

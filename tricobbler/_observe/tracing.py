@@ -30,10 +30,10 @@ class Tracing:
             self._see_to_export(details["run_id"])
             self._open = {None: self._begin("invoke_workflow", details["workflow"], _outer_span(), named)}
         elif event.type == "attempt.started":
-            named = {f"tricobbler.{key}": details[key] for key in ("stage", "attempt", "role", "item")}
+            named = {f"tricobbler.{key}": details.get(key) for key in ("stage", "attempt", "role", "item", "round")}
             named |= {"tricobbler.state": event.state, "tricobbler.execution_id": event.execution_id}
             named["gen_ai.agent.name"] = details["agent_id"]
-            parent = self._open.get(details["parent"]) or self._open[None]
+            parent = self._open.get(details["parent"] or details.get("within")) or self._open[None]
             span = self._open[event.execution_id] = self._begin(
                 "invoke_agent", details["agent_id"] or event.state, parent, named
             )

@@ -8,8 +8,9 @@ from tricobbler._base.ledger import Part
 from tricobbler._base.text import quote, span, suggest
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.board import Board
-from tricobbler._plan.messages import Admit, CutOff, Deliver, Reset, Spawned, Timer, WorkRequest
+from tricobbler._plan.messages import Admit, CutOff, Deliver, End, Reset, Spawned, Timer, WorkRequest
 from tricobbler._plan.nodes import Job, Node
+from tricobbler._plan.parking import together
 from tricobbler._plan.staleness import Present
 
 _CANCELLED = ErrorInfo("exception", "Cancelled", "the worker was cancelled", error_class="transient")
@@ -21,6 +22,9 @@ class _Batch:
     supervisor: Job
     outcomes: list[Part]
     unsettled: dict[Job, int] = attrs.Factory(dict)
+    parked: dict[Job, End] = attrs.Factory(dict)
+    """The unsettled workers whose instances can go no further for now."""
+    is_cut_off: bool = False
 
 
 class Batches:
@@ -87,15 +91,36 @@ class Batches:
         """Count a worker in. `result` is None if it was cancelled."""
         batch = self._by_worker.pop(worker)
         index = batch.unsettled.pop(worker)
+        batch.parked.pop(worker, None)
         if result is not None:
             batch.outcomes[index] = result
             if result.execution_id is not None:
                 worker.node.own_parts().keep_worker(worker.part, result, batch.supervisor.part)
         self._wake_if_complete(batch)
 
+    def park(self, worker: Job, end: End) -> None:
+        """A worker's instance has to wait."""
+        batch = self._by_worker[worker]
+        batch.parked[worker] = end
+        if batch.number in self._by_number and not batch.is_cut_off:
+            self._wake_if_complete(batch)
+        else:
+            self.settle(worker, None)
+
     def _wake_if_complete(self, batch: _Batch) -> None:
-        if not batch.unsettled and batch.number in self._by_number:
+        if batch.number not in self._by_number:
+            return
+        if batch.unsettled:
+            self._park_if_stuck(batch.supervisor)
+        else:
             self._board.slots.push(batch.supervisor)
+
+    def _park_if_stuck(self, supervisor: Job) -> None:
+        """A person may take days, so a supervisor that only waits for parked workers stops, as in a crash."""
+        batches = self._by_supervisor.get(supervisor, ())
+        if batches and all(batch.parked and len(batch.parked) == len(batch.unsettled) for batch in batches):
+            supervisor.parks_with = together(end for batch in batches for end in batch.parked.values())
+            self._board.cancel(supervisor)
 
     def wake(self, supervisor: Job) -> None:
         """The supervisor has its slot back: hand it each complete batch."""
@@ -107,6 +132,7 @@ class Batches:
         if still_open := [batch for batch in batches if batch.unsettled]:
             self._by_supervisor[supervisor] = still_open
             self._board.slots.release(supervisor)
+            self._park_if_stuck(supervisor)
 
     def cut_off(self, event: CutOff) -> None:
         """End a batch's unfinished workers."""
@@ -126,6 +152,8 @@ class Batches:
             supervisor.node.parts.release(supervisor.part)
 
     def _end_workers(self, batch: _Batch, error: ErrorInfo | None) -> None:
+        batch.is_cut_off = True
+        batch.parked.clear()
         for worker in list(batch.unsettled):
             if worker.start is not None:
                 self._board.cancel(worker, error)

@@ -1,11 +1,10 @@
 """The jobs in play: queued, running, delayed or being evaluated. States, items and workers all pass through here."""
 
 import random
-from collections.abc import Mapping
 
 from tricobbler._base.values import ErrorInfo
 from tricobbler._plan.messages import AttemptKey, Cancel, DelayOver, Evaluate, Instruction, Start, Timer
-from tricobbler._plan.nodes import Job, Node, attempt_series
+from tricobbler._plan.nodes import Job, Lane, Node, attempt_series
 from tricobbler._plan.slots import Slots
 
 _LONGEST_DELAY = 60.0
@@ -15,29 +14,27 @@ _JITTER = 0.25
 class Board:
     """Moves jobs along, and gathers the instructions that this takes in `out`."""
 
-    def __init__(self, limit: int, agent_limits: Mapping[str, int], seed: int | None) -> None:
+    def __init__(self, slots: Slots, lane: Lane, chance: random.Random) -> None:
         self.out: list[Instruction] = []
-        self.slots = Slots(limit, agent_limits)
+        self.slots = slots
+        self.lane = lane
         self.running: dict[AttemptKey, Job] = {}
-        self.evaluating: dict[str, Job] = {}
+        self.evaluating: dict[tuple[str, str], Job] = {}
         self.delayed: dict[DelayOver, Job] = {}
-        self._random = random.Random(seed)
+        self._chance = chance
 
     @property
     def is_busy(self) -> bool:
         """Whether any job is in play."""
-        return bool(self.running or self.slots.queued or self.evaluating or self.delayed)
+        return bool(self.running or self.lane.queued or self.evaluating or self.delayed)
 
     def launch(self, job: Job) -> None:
         """Start a job that has been given a slot."""
         node = job.node
         if job.role == "evaluate":
-            self.evaluating[node.name] = job
-            self.out.append(Evaluate(node.name, node.told))
+            self.evaluate(job, Evaluate(node.name, node.told))
             return
-        series = attempt_series(job.role, job.part)
-        attempt = node.next_attempt.get(series, 0)
-        node.next_attempt[series] = attempt + 1
+        attempt = self.next_attempt(job)
         if job.role == "worker":
             start = Start(node.name, attempt, "worker", job.part, agent_id=job.agent_id, parent=job.supervisor)
         elif job.role == "gather" and node.fan_out is not None:
@@ -46,14 +43,31 @@ class Board:
             start = Start(node.name, attempt, "fault", feedback=node.told, error=job.error)
         else:
             start = Start(node.name, attempt, job.role, job.part, node.told, job.item)
+        self.start(job, start)
+
+    def next_attempt(self, job: Job) -> int:
+        """Take the number for a job's next attempt."""
+        series = attempt_series(job.role, job.part)
+        attempt = job.node.next_attempt.get(series, 0)
+        job.node.next_attempt[series] = attempt + 1
+        return attempt
+
+    def start(self, job: Job, start: Start) -> None:
+        """Have an attempt run."""
         job.start = start
         self.running[start.key] = job
         self.out.append(start)
 
+    def evaluate(self, job: Job, instruction: Evaluate) -> None:
+        """Have something worked out."""
+        self.evaluating[instruction.state, instruction.part] = job
+        self.out.append(instruction)
+
     def land(self, start: Start) -> Job:
         """Take a finished attempt's job off the board."""
         job = self.running.pop(start.key)
-        job.start = None
+        job.start = job.entered = None
+        job.is_cancelled = False
         self.slots.withdraw(job)
         self.slots.release(job)
         return job
@@ -71,7 +85,8 @@ class Board:
 
     def withdraw_items(self, node: Node) -> int:
         """Take a state's queued and delayed items off the board. Gives their number."""
-        queued = [job for job in self.slots.waiting() if job.node is node and job.role == "item" and job.start is None]
+        waiting = self.slots.waiting() if self.lane.queued else ()
+        queued = [job for job in waiting if job.node is node and job.role == "item" and job.start is None]
         for job in queued:
             self.slots.withdraw(job)
         delayed = [key for key, job in self.delayed.items() if job.node is node]
@@ -79,10 +94,27 @@ class Board:
             del self.delayed[key]
         return len(queued) + len(delayed)
 
-    def delay(self, job: Job, failures: int) -> None:
-        """Hold a job back after its `failures`th failure. The delay holds no slot."""
+    def back_off(self, job: Job, failures: int) -> None:
+        """Hold a job back after its `failures`th failure."""
         first = job.node.policy.retry_delay
-        seconds = first * 2 ** min(failures - 1, 64) * self._random.uniform(1, 1 + _JITTER)
+        seconds = first * 2 ** min(failures - 1, 64) * self._chance.uniform(1, 1 + _JITTER)
+        self.delay(job, min(seconds, max(first, _LONGEST_DELAY)))
+
+    def delay(self, job: Job, seconds: float) -> None:
+        """Hold a job back. The delay holds no slot."""
         over = DelayOver(job.node.name, job.part)
         self.delayed[over] = job
-        self.out.append(Timer(min(seconds, max(first, _LONGEST_DELAY)), over))
+        self.out.append(Timer(seconds, over))
+
+    def retry(self, job: Job, failures: int) -> None:
+        """Queue a job again after a failure, at once or after its state's `retry_delay`."""
+        if job.node.policy.retry_delay and not self.lane.is_closed:
+            self.back_off(job, failures)
+        else:
+            self.slots.push(job)
+
+    def close(self) -> None:
+        """The plan is over. What is still being evaluated is no longer awaited."""
+        self.lane.is_closed = True
+        for job in self.evaluating.values():
+            self.slots.release(job)

@@ -1,41 +1,36 @@
 """A `for_each` state's pass over its list: which items are reused, and when all of them are in."""
 
 from collections.abc import Sequence
-from functools import cache
 
-from tricobbler._base.basis import Basis
 from tricobbler._base.text import count, listing
 from tricobbler._base.values import ErrorInfo
 from tricobbler._manifest.policies import failures_allowed
 from tricobbler._plan.board import Board
 from tricobbler._plan.messages import Listed
-from tricobbler._plan.nodes import FanOut, Job, Node
+from tricobbler._plan.nodes import FanOut, Job, Node, slot_name
 from tricobbler._plan.staleness import Present
 
 
 def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -> FanOut:
     """Reuse the finished items that still stand, and queue the others."""
 
-    @cache  # Most items of a list share one basis.
-    def is_stale(basis: Basis, index: int | None) -> bool:
-        return present.why_stale(node.name, basis, index=index) is not None
-
+    stands = present.judge_of_parts(node.name)
     parts = node.own_parts()
     finished = {key: item for key, item in parts.items.items() if item.error is None}
     bases = ((index, key, finished[key].basis) for index, key in enumerate(keys) if key in finished)
-    stale = [key for index, key, basis in bases if is_stale(basis, index if has_moved(basis, index) else None)]
+    stale = [key for index, key, basis in bases if not stands(basis, index)]
     unlisted = sorted(finished.keys() - set(keys)) if finished else []
     failed = parts.items.keys() - finished.keys()
     parts.open_list(stale, unlisted)
 
     fan_out = FanOut([None] * len(keys), failures_allowed(node.policy, len(keys)))
-    tried = []
+    tried, agent_id = [], slot_name(node.policy)
     for index, key in enumerate(keys):
         if key in parts.items:
             fan_out.results[index] = parts.items[key].execution_id
             continue
         fan_out.unsettled += 1
-        job = Job(node, "item", node.policy.agent_id, key, index)
+        job = Job(node, "item", agent_id, key, index)
         if key in failed:
             tried.append(job)
         else:
@@ -44,11 +39,6 @@ def open_list(node: Node, keys: Sequence[str], present: Present, board: Board) -
         board.slots.push(job)
     board.out.append(Listed(node.name, len(keys), len(keys) - fan_out.unsettled, stale, unlisted))
     return fan_out
-
-
-def has_moved(basis: Basis, index: int) -> bool:
-    """Whether an item was told another place in its list than this one."""
-    return any(fact.kind == "index" and fact.value != str(index) for fact in basis)
 
 
 def halt(node: Node, fan_out: FanOut, error: ErrorInfo, board: Board) -> None:

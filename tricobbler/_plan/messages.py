@@ -15,7 +15,7 @@ AttemptKey = tuple[str, str, int]
 
 
 class Start(NamedTuple):
-    """Run one attempt, and report `Finished`. `part` tells an item or a worker from the state's own attempts."""
+    """Run one attempt, and report `Finished`. `part` is the key of an item, a round or a worker."""
 
     state: str
     attempt: int
@@ -30,7 +30,14 @@ class Start(NamedTuple):
     gathered: Sequence[str | None] = ()
     """For `gather`: each item's execution id, or None where it failed."""
     error: ErrorInfo | None = None
-    """For `fault`: what to record."""
+    """For `fault`, and for the `conclude` of a loop that has failed: what to record."""
+    round: int | None = None
+    previous: str | None = None
+    """The execution id of the last round's result."""
+    rounds: int = 0
+    """For `conclude`: how many rounds have ended."""
+    rests: Basis = NO_BASIS
+    """What `until`, or a round's question, has read."""
 
     @property
     def key(self) -> AttemptKey:
@@ -48,10 +55,18 @@ class Cancel:
 
 @attrs.frozen
 class Evaluate:
-    """Work out a state's `when`, `for_each` or question, and report `Evaluated`."""
+    """Work out a state's `when`, `for_each` or question, and report `Evaluated`.
+
+    With a `round` it is that round's question or, given the round's `result`, its `until`.
+    """
 
     state: str
     feedback: tuple[Feedback, ...] = ()
+    part: str = ""
+    item: int | None = None
+    round: int | None = None
+    previous: str | None = None
+    result: str | None = None
 
 
 @attrs.frozen
@@ -74,6 +89,31 @@ class Poll:
     """Look once for the answers to these questions, and report `Polled`."""
 
     states: tuple[str, ...]
+    inner: Sequence["Question"] = ()
+    """Those that parked instances wait for."""
+
+
+class Question(NamedTuple):
+    """An open question: the number of its instance, and its state there."""
+
+    instance: int
+    state: str
+
+
+@attrs.frozen
+class Park:
+    """A state can go no further for now, since instances of it are parked."""
+
+    state: str
+    status: Literal["waiting", "pending"]
+    reason: str
+
+
+@attrs.frozen
+class Leave:
+    """The instance that an attempt has entered is over, and the attempt has a slot to finish in."""
+
+    start: Start
 
 
 class Settle(NamedTuple):
@@ -111,6 +151,8 @@ class Reset:
     """States that run again only because an attachment was lost, and so keep their idempotency key."""
     void_answers: Sequence[str] = ()
     """Wait states that take no answer that was given so far."""
+    void_instances: Sequence[str] = attrs.field(default=(), eq=False)
+    """States that keep nothing of what their instances hold."""
 
 
 @attrs.frozen
@@ -139,11 +181,21 @@ class Suspend:
 
 @attrs.frozen
 class End:
-    """The run is over, and nothing is running. `redo` names the states that hold a resume up."""
+    """The run or the instance is over, and nothing in it is running. `redo` names the states that hold a resume up."""
 
     status: RunStatus
     reason: str | None = None
     redo: Sequence[str] = ()
+    questions: Sequence[Question] = attrs.field(default=(), eq=False)
+    """Every question that is open in it, at any depth."""
+    cause: str | None = attrs.field(default=None, eq=False)
+    """The state whose failure says most about why it did not succeed."""
+    halts_list: bool = attrs.field(default=False, eq=False)
+
+    @property
+    def parks(self) -> bool:
+        """Whether an instance that ends so has neither succeeded nor failed."""
+        return self.status in ("waiting", "suspended", "stopped")
 
 
 @attrs.frozen
@@ -162,23 +214,26 @@ class Finished(NamedTuple):
     retryable: bool = True
     halts_list: bool = False
     """Whether no more of its state's items should start, since they would fail alike."""
+    parked: End | None = None
+    """How its instance ended, if that is why it was cancelled."""
 
 
 @attrs.frozen
 class Evaluated:
-    """The answer to `Evaluate`. `items` has one key for each element of `for_each`."""
+    """The answer to `Evaluate`. `go` is the truth of `when` or `until`. `items` has a key for each of `for_each`."""
 
     state: str
     go: bool = True
     items: Sequence[str] | None = None
     error: ErrorInfo | None = None
     basis: Basis = NO_BASIS
-    """The files that were read."""
+    """What was read on the way."""
+    part: str = ""
 
 
 @attrs.frozen
 class DelayOver:
-    """A retry delay has passed."""
+    """The delay before a retry, or before a round, has passed."""
 
     state: str
     part: str = ""
@@ -196,6 +251,8 @@ class Polled:
     answers: Mapping[str, Basis] = EMPTY
     """The basis of each answer."""
     expired: tuple[str, ...] = ()
+    inner: Sequence[Question] = ()
+    """The questions in parked instances that have an answer, or have run out of time."""
 
 
 @attrs.frozen
@@ -248,4 +305,20 @@ class Pause:
 
 
 Event = Begin | Finished | Evaluated | DelayOver | PollDue | Polled | Spawned | CutOff | Chosen | Stop | Pause
-Instruction = Start | Cancel | Evaluate | Timer | Ask | Poll | Listed | Settle | Reset | Admit | Deliver | Suspend | End
+Instruction = (
+    Start
+    | Cancel
+    | Evaluate
+    | Timer
+    | Ask
+    | Poll
+    | Listed
+    | Settle
+    | Reset
+    | Admit
+    | Deliver
+    | Park
+    | Leave
+    | Suspend
+    | End
+)

@@ -1,14 +1,16 @@
 """The plan's bookkeeping: a node for each state, and a job for each thing that is attempted."""
 
-from typing import Literal
+from collections.abc import Hashable, Mapping
+from typing import Literal, NamedTuple
 
 import attrs
 
+from tricobbler._base.basis import NO_BASIS, Basis
 from tricobbler._base.ledger import Ledger
 from tricobbler._base.records import Role, StateRecord, StateStatus
 from tricobbler._base.values import ErrorInfo, Feedback
-from tricobbler._manifest.policies import StatePolicy
-from tricobbler._plan.messages import Start
+from tricobbler._manifest.policies import StatePolicy, has_agent
+from tricobbler._plan.messages import End, Start
 
 Move = Literal["begin", "ask", "answer", "succeed", "fail", "skip", "cancel", "put back"]
 
@@ -49,6 +51,57 @@ def attempt_series(role: str, part: str) -> str:
     return part
 
 
+class AgentLimit(NamedTuple):
+    """How many attempts of an agent may run at once. All that have one `key` count together, in any instance."""
+
+    key: Hashable
+    most: int
+
+
+def slot_name(policy: StatePolicy) -> str:
+    """The name of the limit that a state's work counts against. A body has its own, which no agent's id can spell."""
+    return policy.agent_id if has_agent(policy) else f"\0{policy.name}"
+
+
+Rank = tuple[int, ...]
+"""A job's place in the queue. Inside an instance it begins with the rank of the job that has entered."""
+
+
+@attrs.define(eq=False)
+class Lane:
+    """One plan's share of the run's slots. `instance` is the number of the plan's instance."""
+
+    instance: int
+    rank: Rank
+    limits: Mapping[str, AgentLimit]
+    queued: int = 0
+    used: int = 0
+    entered: int = 0
+    """How many of its jobs are inside an instance whose plan has not ended."""
+    is_closed: bool = False
+    """Whether the plan is ending, so that none of its jobs gets a slot any more."""
+
+
+@attrs.define(eq=False)
+class Loop:
+    """How far a state, or one of its items, has got with its rounds. `base` is the item's key, or ""."""
+
+    base: str
+    step: Literal["work", "ask", "answer", "judge", "conclude"] = "work"
+    number: int = 0
+    previous: str | None = None
+    result: str | None = None
+    """The execution id of this round's result, once it has one."""
+    is_reused: bool = False
+    """Whether that result is from an earlier pass."""
+    ended: int = 0
+    """How many rounds have ended, well or not."""
+    rests: Basis = NO_BASIS
+    error: ErrorInfo | None = None
+    retryable: bool = True
+    halts_list: bool = False
+
+
 @attrs.define(eq=False)
 class FanOut:
     """One pass over a `for_each` list."""
@@ -70,6 +123,7 @@ class Node(Ledger):
     """
 
     policy: StatePolicy
+    lane: Lane
     index: int
     group: int
     retries_left: int
@@ -127,11 +181,12 @@ class Node(Ledger):
 
 @attrs.define(eq=False)
 class Job:
-    """A state's own work, an item or a worker, through all of its attempts."""
+    """A state's own work, an item or a worker, through all of its attempts and rounds."""
 
     node: Node
     role: Role | Literal["evaluate"]
     agent_id: str | None = None
+    """As `slot_name` gives it."""
     part: str = ""
     item: int | None = None
     supervisor: Start | None = None
@@ -142,4 +197,16 @@ class Job:
     """The attempt that is running."""
     is_queued: bool = False
     holds_slot: bool = False
+    holds_place: bool = False
+    """Whether it counts against its agent's limit."""
     is_cancelled: bool = False
+    rank: Rank = ()
+    loop: Loop | None = None
+    entered: int | None = None
+    """The number of the instance that its attempt has entered."""
+    parks_with: End | None = None
+    """For a supervisor that is cancelled because its workers are parked: what they wait for."""
+
+    def __lt__(self, other: "Job") -> bool:
+        """In the queue only ranks count."""
+        return False

@@ -3,26 +3,34 @@
 An outcome is withdrawn when it is named in `redo`, when its basis no longer holds, when its attachment is lost, or when
 it is a failure that nothing has dealt with. Whatever rested on a withdrawn result falls with it. What rested on the
 lack of a result is kept, and falls only if that state now succeeds.
+
+The same rules hold inside each instance. A resume looks into them all at once, and each is looked at again as it is
+entered, when what it is given is known.
 """
 
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
-import attrs
-
-from tricobbler._base.basis import Basis
-from tricobbler._base.ledger import Part
+from tricobbler._base.inner_names import names_inside
+from tricobbler._base.ledger import Part, Parts, base_of, round_key
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import StateRecord
-from tricobbler._base.text import listing, quote
-from tricobbler._manifest.graph import Graph
+from tricobbler._base.records import InstanceRecord, StateRecord
+from tricobbler._base.text import quote
+from tricobbler._plan.decision import (
+    AFRESH,
+    Decision,
+    Findings,
+    Request,
+    Turn,
+    costs_more,
+    hold_for_cut_off,
+    hold_for_helpers,
+)
 from tricobbler._plan.failure_routes import failures_behind, has_failed, last_resort
 from tricobbler._plan.messages import Reset
-from tricobbler._plan.staleness import Definitions, Present, Waiver
+from tricobbler._plan.staleness import LOST, NAMED_IN_REDO, Definitions, Present, Waiver
 from tricobbler._plan.standing import Followers
 
-_NAMED_IN_REDO = "it is named in redo"
-_LOST = "its attachment is damaged or missing"
 _UNFINISHED = {
     "pending": "it has not finished yet",
     "running": "it was interrupted",
@@ -33,154 +41,65 @@ _UNFINISHED = {
 }
 
 
-@attrs.frozen
-class Findings:
-    """What the run's folder holds besides its journal."""
+def decide(definitions: Definitions, findings: Findings, request: Request) -> Decision:
+    """Apply the rules to every state of the top level or of one instance, and of the instances inside that."""
 
-    lost: Collection[str] = ()
-    """The execution ids whose attachments are damaged or missing."""
-    answers: Mapping[str, Basis] = EMPTY
-    """The basis of each stored answer."""
+    def turns_under(waiver: Waiver) -> dict[str, Turn]:
+        return dict(_Review(definitions, findings, request, waiver).all_turns())
 
-
-@attrs.frozen
-class Request:
-    """What the user asks of a resume."""
-
-    redo: Collection[str] = ()
-    keep_finished: bool = False
-
-    @property
-    def waiver(self) -> Waiver:
-        """What its comparisons overlook."""
-        return "edits" if self.keep_finished else "nothing"
-
-
-@attrs.define
-class Turn:
-    """Why a state gets a turn, and what that costs in finished work."""
-
-    reason: str
-    is_certain: bool = True
-    """False if it runs only should another state end differently this time."""
-    loses_result: bool = False
-    kept_items: Collection[str] = ()
-    """The keys of its finished items that still stand."""
-    redone_items: int = 0
-    redone_workers: int = 0
-
-    @property
-    def repeats_work(self) -> bool:
-        """Whether something that had succeeded is, or may be, done again."""
-        return self.loses_result or self.redone_items > 0 or self.redone_workers > 0
-
-
-@attrs.frozen
-class Hold:
-    """Why nothing may run until the user has decided about states that are not idempotent."""
-
-    reason: str
-    states: Mapping[str, str]
-    """Each such state, with what a dry run says of it."""
-
-
-@attrs.frozen
-class Decision:
-    """`turns` has every state that may run, in plan order."""
-
-    turns: Mapping[str, Turn]
-    reset: Reset
-    hold: Hold | None
-    is_edited: bool
-    """Whether `keep_finished` would have saved some finished work."""
-
-
-def decide(
-    graph: Graph, definitions: Definitions, past: Mapping[str, StateRecord], findings: Findings, request: Request
-) -> Decision:
-    """Apply the rules to every state."""
-    states = {name: past.get(name) or StateRecord(name) for name in graph.order}
-    followers = Followers(states.values())
-
-    def review(waiver: Waiver) -> _Review:
-        return _Review(graph, states, followers, Present(graph, definitions, states, waiver), findings, request)
-
-    actual = review(request.waiver)
-    repeated = [name for name, turn in actual.turns.items() if turn.repeats_work]
-    hold = _hold_for_cut_off(graph, states, actual.turns, request)
-    once_only = [name for name in repeated if not graph.states[name].idempotent and name not in request.redo]
+    actual = _Review(definitions, findings, request, request.waiver)
+    turns = dict(actual.all_turns())
+    repeated = [name for name, turn in turns.items() if turn.repeats_work]
+    hold = hold_for_cut_off(turns)
+    once_only = [name for name in repeated if turns[name].needs_leave]
     if hold is None and once_only and not request.keep_finished:
-        hold = _hold_for_helpers(once_only, actual.turns, review("helpers").turns)
-    is_edited = bool(repeated) and not request.keep_finished and _costs_more(actual.turns, review("edits").turns)
-    return Decision(actual.turns, actual.reset, hold, is_edited)
-
-
-def _costs_more(turns: Mapping[str, Turn], otherwise: Mapping[str, Turn]) -> bool:
-    return any(_repeats_more(turn, otherwise.get(name)) for name, turn in turns.items())
-
-
-def _repeats_more(turn: Turn, otherwise: Turn | None) -> bool:
-    if otherwise is None:
-        return turn.repeats_work
-    if turn.loses_result and not otherwise.loses_result:
-        return True
-    if turn.loses_result and turn.is_certain and not otherwise.is_certain:
-        return True
-    return turn.redone_items > otherwise.redone_items or turn.redone_workers > otherwise.redone_workers
-
-
-def _hold_for_cut_off(
-    graph: Graph, states: Mapping[str, StateRecord], turns: Mapping[str, Turn], request: Request
-) -> Hold | None:
-    once_only = [name for name in turns if not graph.states[name].idempotent and name not in request.redo]
-    cut_off = [name for name in once_only if states[name].was_cut_off]
-    if not cut_off:
-        return None
-    what = "was interrupted, killed or out of time, and is not idempotent"
-    reason = f"{listing(cut_off)} {what}; check what it did, then name it in redo (--redo)"
-    return Hold(reason, dict.fromkeys(cut_off, f"it {what}, so nothing runs until it is named in redo"))
-
-
-def _hold_for_helpers(once_only: list[str], turns: Mapping[str, Turn], otherwise: Mapping[str, Turn]) -> Hold | None:
-    held = [name for name in once_only if _repeats_more(turns[name], otherwise.get(name))]
-    if not held:
-        return None
-    fix = "name it in redo (--redo) to repeat it, or pass --keep-finished to keep it"
-    otherwise_certain = {name for name, turn in otherwise.items() if turn.is_certain}
-    edited = next((name for name, turn in turns.items() if turn.is_certain and name not in otherwise_certain), held[0])
-    cause = f"an edit would repeat it ({quote(edited)}: {turns[edited].reason})"
-    reason = f"{listing(held)} has finished work and is not idempotent, but {cause}; {fix}"
-    return Hold(reason, {name: f"{turns[name].reason}; it is not idempotent, so {fix}" for name in held})
+        hold = hold_for_helpers(once_only, turns, turns_under("helpers"))
+    is_edited = bool(repeated) and not request.keep_finished and costs_more(turns, turns_under("edits"))
+    return Decision(turns, dict(actual.all_resets()), hold, is_edited)
 
 
 class _Review:
-    """One pass of the rules, under one waiver. It changes no record."""
+    """One pass of the rules over one instance, under one waiver. It changes no record."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        states: Mapping[str, StateRecord],
-        followers: Followers,
-        present: Present,
-        findings: Findings,
-        request: Request,
-    ) -> None:
-        self._graph = graph
-        self._states = states
-        self._followers = followers
-        self._present = present
+    def __init__(self, definitions: Definitions, findings: Findings, request: Request, waiver: Waiver) -> None:
+        self._definitions = definitions
+        self._graph = definitions.graph
+        self._record = definitions.record
         self._findings = findings
         self._request = request
+        self._waiver = waiver
+        past = self._record.states
+        states = self._states = {name: past.get(name) or StateRecord(name) for name in self._graph.order}
+        self._followers = Followers(states.values())
+        present = self._present = Present(definitions, states, waiver)
+        present.redo, present.lost, present.doomed = request.redo, findings.lost, request.doomed
         # In this order, each state gets the weightiest of its reasons.
         new_work = self._spread(self._new_work())
-        lost = self._spread({name: _LOST for name, state in states.items() if state.result_id in findings.lost})
+        lost = self._spread({name: LOST for name, state in states.items() if state.result_id in findings.lost})
         unfinished = self._unfinished()
         retried = self._spread({name: why for name, why in unfinished.items() if states[name].outcome})
         certain = unfinished | retried | lost | new_work
         self._dropped: dict[str, list[str]] = {}
-        self.turns = self._turns(certain, self._only_if(certain))
-        withdrawn = {name: certain[name] for name in self.turns if name in present.withdrawn and states[name].basis}
-        self.reset = Reset(withdrawn, EMPTY, self._dropped, same_work=list(lost), void_answers=self._void_answers(lost))
+        self._inner: dict[str, list[_Review]] = {}
+        self._idle: list[_Review] = []
+        """Of instances that will not be entered, but must not forget a redo or a lost attachment."""
+        self._turns = self._all_of(certain, self._only_if(certain))
+        withdrawn = {name: certain[name] for name in self._turns if name in present.withdrawn and states[name].basis}
+        afresh = [name for name in self._turns if states[name].instances and self._is_afresh(states[name])]
+        self._reset = Reset(withdrawn, EMPTY, self._dropped, list(lost), self._void_answers(lost), afresh)
+
+    def all_turns(self) -> Iterator[tuple[str, Turn]]:
+        """Each state that may run, followed by those in its instances, as the whole run names them."""
+        for name, turn in self._turns.items():
+            yield self._record.name_of(name), turn
+            for review in self._inner.get(name, ()):
+                yield from review.all_turns()
+
+    def all_resets(self) -> Iterator[tuple[int, Reset]]:
+        """What to withdraw, by the number of the instance."""
+        yield self._record.number, self._reset
+        for review in (*(review for reviews in self._inner.values() for review in reviews), *self._idle):
+            yield from review.all_resets()
 
     def _spread(self, seeds: Mapping[str, str]) -> dict[str, str]:
         new = {name: why for name, why in seeds.items() if name not in self._present.withdrawn}
@@ -190,7 +109,9 @@ class _Review:
         reasons = {}
         for name in self._states:
             if name in self._request.redo:
-                reasons[name] = _NAMED_IN_REDO
+                reasons[name] = NAMED_IN_REDO
+            elif self._request.void is not None:
+                reasons[name] = self._request.void
             elif reason := self._present.why_outcome_is_stale(name):
                 reasons[name] = reason
         return reasons
@@ -242,65 +163,142 @@ class _Review:
     def _could_fall_with(self, name: str, source: str) -> bool:
         return source in self._graph.states and self._graph.precedes(source, name)
 
-    def _turns(self, certain: Mapping[str, str], only_if: Mapping[str, str]) -> dict[str, Turn]:
+    def _all_of(self, certain: Mapping[str, str], only_if: Mapping[str, str]) -> dict[str, Turn]:
         turns = {}
         for name, state in self._states.items():
-            if name not in certain and name not in only_if:
+            kept: Collection[str] | None = None
+            if name in certain or name in only_if:
+                turn = turns[name] = self._turn(state, certain.get(name) or only_if[name], name in certain)
+                standing = self._count_parts(state, turn) if state.parts is not None else ()
+                kept = standing if name in certain else None
+            else:
                 self._drop(state, self._lost_parts(state))
-                continue
-            turn = turns[name] = Turn(certain.get(name) or only_if[name], is_certain=name in certain)
-            policy = self._graph.states[name]
-            # Gathering a list again costs nothing: what counts is its items.
-            turn.loses_result = state.result is not None and policy.for_each is None
-            if state.parts is not None:
-                self._count_parts(state, turn)
+            if state.instances:
+                self._look_inside(state, state.instances, kept)
         return turns
+
+    def _turn(self, state: StateRecord, reason: str, is_certain: bool) -> Turn:
+        policy = self._graph.states[state.name]
+        # Gathering a list, ending a loop or leaving an instance again costs nothing: what counts is inside.
+        is_whole = policy.for_each is None and policy.repeat is None and "" not in (state.instances or ())
+        needs_leave = not policy.idempotent and state.name not in self._request.redo
+        return Turn(
+            reason,
+            is_certain,
+            loses_result=state.result is not None and is_whole,
+            needs_leave=needs_leave,
+            was_cut_off=needs_leave and state.was_cut_off,
+            pattern=self._record.pattern_of(state.name) if self._record.parent else None,
+        )
+
+    def _look_inside(
+        self, state: StateRecord, instances: Mapping[str, InstanceRecord], kept: Collection[str] | None
+    ) -> None:
+        """`kept` are the keys of the parts that stand, or None unless the state is certain to get a turn."""
+        for instance in sorted(instances.values(), key=lambda each: each.numbers):
+            definitions = self._definitions.inside(instance)
+            if definitions is None:
+                continue
+            redo = names_inside(self._request.redo, self._graph.states, instance)
+            if kept is not None and instance.is_current and not _is_among(instance, kept):
+                void, doomed = self._why_void(state, instance), self._doomed(instance, kept)
+                request = Request(redo, self._request.keep_finished, void, doomed)
+                review = _Review(definitions, self._findings, request, self._waiver)
+                self._inner.setdefault(state.name, []).append(review)
+            elif (redo or self._findings.lost) and self._present.why_inside_is_stale(instance, "edits"):
+                request = Request(redo, self._request.keep_finished)
+                self._idle.append(_Review(definitions, self._findings, request, "edits"))
+
+    def _why_void(self, state: StateRecord, instance: InstanceRecord) -> str | None:
+        if instance.is_void or self._is_afresh(state):
+            return AFRESH
+        rerun = (name for name in self._definitions.ordering(instance) if name in self._present.withdrawn)
+        name = next((name for name in rerun if self._states[name].result is not None), None)
+        return name and f"it comes after {quote(self._record.name_of(name))}, which runs again"
+
+    def _doomed(self, instance: InstanceRecord, kept: Collection[str]) -> set[str]:
+        """The names that an instance is sure to be given new values under."""
+        depends_on, withdrawn = self._graph.states[instance.state].depends_on, self._present.withdrawn
+        falling = set(self._request.doomed).difference(depends_on)
+        for name, source in depends_on.items():
+            taken = next((each for each in source.states if self._states[each].result is not None), None)
+            if taken in withdrawn:
+                falling.add(name)
+        if instance.round is not None:
+            falling.discard("previous")
+            if instance.round and round_key(base_of(instance.key), instance.round - 1) not in kept:
+                falling.add("previous")
+        return {name for name, behind in self._definitions.behind(instance).items() if not falling.isdisjoint(behind)}
 
     def _lost_parts(self, state: StateRecord) -> list[str]:
         if state.parts is None or not self._findings.lost:
             return []
-        parts = state.parts.items | state.parts.workers
-        return [key for key, part in parts.items() if part.execution_id in self._findings.lost]
+        return [key for key, part in state.parts.all().items() if part.execution_id in self._findings.lost]
 
     def _drop(self, state: StateRecord, keys: list[str]) -> None:
         if keys:
             self._dropped[state.name] = keys
 
     def _is_afresh(self, state: StateRecord) -> bool:
-        """Whether `redo` means all of its items and workers, and not only what is unfinished."""
+        """Whether `redo` means all of its items, rounds, workers and instances, and not only what is unfinished."""
+        if self._request.void is not None:
+            return True
         if state.name not in self._request.redo or self._request.keep_finished:
             return False
         if not self._graph.states[state.name].idempotent and state.was_cut_off:
             return False  # The redo is what lets the resume go on at all.
         return state.status in ("succeeded", "failed")
 
-    def _count_parts(self, state: StateRecord, turn: Turn) -> None:
+    def _count_parts(self, state: StateRecord, turn: Turn) -> set[str]:
+        """Gives the keys of the parts that stand."""
         parts = state.own_parts()
         dropped = parts.keys() if self._is_afresh(state) else self._lost_parts(state)
         self._drop(state, dropped)
-        gone = set(dropped)
-        verdicts: dict[Basis, bool] = {}
+        gone, judge = set(dropped), self._present.judge_of_parts(state.name)
 
-        def stands(key: str, part: Part) -> bool:
-            if part.basis not in verdicts:
-                verdicts[part.basis] = self._present.why_stale(state.name, part.basis) is None
-            return key not in gone and verdicts[part.basis]
+        def stands(key: str, part: Part | None, index: int | None = None) -> bool:
+            return part is not None and part.error is None and key not in gone and judge(part.basis, index)
 
-        succeeded = {key: part for key, part in parts.items.items() if part.error is None}
-        turn.kept_items = {key for key, part in succeeded.items() if stands(key, part)}
-        listed = succeeded.keys() - (parts.unlisted or ())
-        turn.redone_items = len(listed.difference(turn.kept_items)) if turn.is_certain else len(listed)
-        turn.redone_workers = sum(not stands(key, part) for key, part in parts.workers.items() if part.error is None)
+        items = {key for key, part in parts.items.items() if stands(key, part)}
+        workers = {key for key, part in parts.workers.items() if stands(key, part)}
+        rounds = set(_unbroken_rounds(parts, {key for key, part in parts.rounds.items() if stands(key, part)}))
+        turn.kept_items = items
+        turn.keeps_item = lambda key, index: stands(key, parts.items.get(key), index)
+        listed = {key for key, part in parts.items.items() if part.error is None} - (parts.unlisted or set())
+        if not state.instances or parts.workers:  # Otherwise the states inside tell what is repeated.
+            turn.redone_items = len(listed - items) if turn.is_certain else len(listed)
+            turn.redone_workers = sum(part.error is None for part in parts.workers.values()) - len(workers)
+        if parts.rounds and not state.instances:
+            turn.redone_items = 0
+            finished = [key for key, part in parts.rounds.items() if part.error is None]
+            counted = [key for key in finished if base_of(key) not in (parts.unlisted or ())]
+            turn.redone_rounds = sum(key not in rounds or not turn.is_certain for key in counted)
+        return items | workers | rounds
 
     def _void_answers(self, lost: Mapping[str, str]) -> list[str]:
         void = []
-        for name in self.turns:
+        for name in self._turns:
             if self._graph.states[name].wait is None:
                 continue
             state = self._states[name]
-            answer = self._findings.answers.get(name)
-            is_asked_anew = name in self._present.withdrawn and state.status != "skipped" and lost.get(name) != _LOST
+            answer = self._findings.answer(self._record, name)
+            is_asked_anew = name in self._present.withdrawn and state.status != "skipped" and lost.get(name) != LOST
             is_stale = answer is not None and self._present.why_stale(name, answer) is not None
-            if is_asked_anew or is_stale or name in self._request.redo:
+            has_lost_round = name in self._dropped  # The stored answer would be taken for an earlier round's.
+            if is_asked_anew or is_stale or has_lost_round or name in self._request.redo:
                 void.append(name)
         return void
+
+
+def _unbroken_rounds(parts: Parts, standing: Collection[str]) -> Iterator[str]:
+    """A round is given the last one's result, so it is kept only if all before it are."""
+    for base in {base_of(key) for key in parts.rounds}:
+        number = 0
+        while (key := round_key(base, number)) in standing:
+            yield key
+            number += 1
+
+
+def _is_among(instance: InstanceRecord, kept: Collection[str]) -> bool:
+    """Whether an instance's own part is kept, or the whole item that it is a round of."""
+    return instance.key in kept or (instance.round is not None and base_of(instance.key) in kept)

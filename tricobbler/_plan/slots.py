@@ -1,58 +1,73 @@
 """The queue for concurrency slots: the run's, and each agent's."""
 
 import heapq
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from itertools import chain
 
-from tricobbler._plan.nodes import Job, Node
+from tricobbler._plan.nodes import Job, Rank
 
-_Entry = tuple[bool, int, int, Job]
-"""Whether the job is new work, its state's place in the manifest, and its own place in the queue."""
+_Entry = tuple[Rank, Job]
 
 
 class Slots:
-    """Hands out slots in manifest order. A job whose agent is full steps aside and holds nothing."""
+    """Hands out slots in manifest order, and to begun instances before new ones.
 
-    def __init__(self, limit: int, agent_limits: Mapping[str, int]) -> None:
-        self.used = 0
-        self.queued = 0
+    A job whose agent is full steps aside and holds nothing. A job that waits for workers, or for its instance, holds
+    no slot, so no limit can make them wait for each other.
+    """
+
+    def __init__(self, limit: int) -> None:
         self._limit = limit
-        self._free: dict[str | None, int] = {agent: limit for agent, limit in agent_limits.items()}  # noqa: C416
+        self._used = 0
+        self._taken: dict[Hashable, int] = {}
+        """By the key of each agent's limit."""
         self._ready: list[_Entry] = []
-        self._aside: dict[Node | str | None, list[_Entry]] = {agent: [] for agent in agent_limits}
+        self._aside: dict[Hashable, list[_Entry]] = {}
         self._serial = 0
 
     def push(self, job: Job) -> None:
         """Queue a job, unless it is queued already."""
-        if not job.is_queued:
-            job.is_queued = True
-            self.queued += 1
-            if job.role == "worker":
-                job.node.queued_workers += 1
-            self._serial += 1
-            # Workers and waking supervisors go first: their deadlines are already running.
-            is_new_work = job.role != "worker" and job.start is None
-            heapq.heappush(self._ready, (is_new_work, job.node.index, self._serial, job))
+        if job.is_queued:
+            return
+        node = job.node
+        job.is_queued = True
+        node.lane.queued += 1
+        if job.role == "worker":
+            node.queued_workers += 1
+        self._serial += 1
+        # Workers and waking supervisors go first: their deadlines are already running.
+        rank = (*node.lane.rank, _is_new_work(job), node.index, self._serial)
+        if job.start is None and job.loop is None:
+            job.rank = rank
+        # The next step of a loop keeps its place, so that a begun item finishes before a new one begins.
+        heapq.heappush(self._ready, (job.rank if job.start is None else rank, job))
 
     def pop(self) -> Job | None:
         """The next job that can have a slot. It holds the slot from now on."""
-        while self._ready and self.used < self._limit:
+        while self._ready and self._used < self._limit:
             entry = heapq.heappop(self._ready)
-            is_new_work, _, _, job = entry
+            job = entry[1]
+            lane = job.node.lane
+            limit = lane.limits.get(job.agent_id) if job.agent_id is not None else None
+            if lane.is_closed:
+                self.withdraw(job)
             if not job.is_queued:
-                self._recall(job.agent_id)
+                self._recall(limit and limit.key)
                 continue
-            if is_new_work and job.node.queued_workers:  # One more supervisor would wait with its clock running.
+            if job.node.queued_workers and _is_new_work(job):  # One more supervisor would wait with its clock running.
                 heapq.heappush(self._aside.setdefault(job.node, []), entry)
-                self._recall(job.agent_id)
+                self._recall(limit and limit.key)
                 continue
-            if job.agent_id in self._free:
-                if not self._free[job.agent_id]:
-                    heapq.heappush(self._aside[job.agent_id], entry)
+            if limit is not None and not job.holds_place:
+                taken = self._taken.get(limit.key, 0)
+                if taken >= limit.most:
+                    heapq.heappush(self._aside.setdefault(limit.key, []), entry)
                     continue
-                self._free[job.agent_id] -= 1
+                self._taken[limit.key] = taken + 1
+                job.holds_place = True
             self.withdraw(job)
-            self.used += 1
+            self._used += 1
+            lane.used += 1
             job.holds_slot = True
             return job
         return None
@@ -60,27 +75,36 @@ class Slots:
     def waiting(self) -> Iterable[Job]:
         """Every queued job, once."""
         entries = chain(self._ready, *self._aside.values())
-        return dict.fromkeys(job for *_, job in entries if job.is_queued)
+        return dict.fromkeys(job for _, job in entries if job.is_queued)
 
     def withdraw(self, job: Job) -> None:
         """Take a job out of the queue, if it is there."""
         if job.is_queued:
             job.is_queued = False
-            self.queued -= 1
+            job.node.lane.queued -= 1
             if job.role == "worker":
                 job.node.queued_workers -= 1
             if self._aside and not job.node.queued_workers:
                 self._recall(job.node)
 
-    def release(self, job: Job) -> None:
-        """Give back the job's slot, if it holds one."""
+    def release(self, job: Job, keeps_place: bool = False) -> None:
+        """Give back the job's slot and its place with its agent, as far as it holds them."""
         if job.holds_slot:
             job.holds_slot = False
-            self.used -= 1
-            if job.agent_id in self._free:
-                self._free[job.agent_id] += 1
-                self._recall(job.agent_id)
+            self._used -= 1
+            job.node.lane.used -= 1
+        if job.holds_place and not keeps_place:
+            job.holds_place = False
+            key = job.node.lane.limits[job.agent_id or ""].key
+            self._taken[key] -= 1
+            self._recall(key)
 
-    def _recall(self, awaited: Node | str | None) -> None:
+    def _recall(self, awaited: Hashable) -> None:
         if aside := self._aside.get(awaited):
             heapq.heappush(self._ready, heapq.heappop(aside))
+            if not aside:
+                del self._aside[awaited]
+
+
+def _is_new_work(job: Job) -> bool:
+    return job.role != "worker" and job.start is None

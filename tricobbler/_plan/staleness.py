@@ -1,49 +1,36 @@
 """The one rule for reuse: work stands while every fact of its basis is still true.
 
 `Present.basis_now` says what each fact of a basis would be today, and `why_stale` compares the two. Results, failures,
-skips, items, workers, answers and saved conversations are all judged by this pair, and by nothing else.
+skips, items, rounds, workers, instances, answers and saved conversations are all judged by this pair, and by nothing
+else.
 """
 
-from collections.abc import Collection, Mapping
-from typing import Literal, Protocol, get_args
+from collections.abc import Callable, Collection, Mapping
+from functools import cache
+from typing import Literal, Protocol
 
-from tricobbler._base.basis import Basis, Fact, FactKind, Fingerprint, Symbols
+from tricobbler._base.basis import Basis, Fact, Fingerprint, Symbols
+from tricobbler._base.inner_names import names_inside
 from tricobbler._base.ledger import Ledgers, StateOutcome
+from tricobbler._base.records import InstanceRecord, StateRecord
 from tricobbler._base.text import quote
 from tricobbler._manifest import access, names
-from tricobbler._manifest.graph import Graph
+from tricobbler._plan.comparison import why_stale
+from tricobbler._plan.overtaking import Level, Overtaking
 
 Waiver = Literal["nothing", "helpers", "edits"]
 """What a comparison overlooks. `edits` is `keep_finished`. `helpers` is the edits that reach a state only indirectly,
 which must never repeat a side effect without being asked to."""
 
-_FACET_CHANGES = {
-    "agent": "its agent's definition changed",
-    "helpers": "its code changed",
-    "prompts": "its prompts changed",
-    "value": "its value changed",
-    "inputs": "its inputs changed",
-    "check": "its check changed",
-    "files": "the files that it names changed",
-    "arguments": "its arguments changed",
-    "return_type": "its return_type changed",
-    "dependencies": "its dependencies changed",
-    "handles": "the states that it handles changed",
-    "tools": "its tools changed",
-    "tool_helpers": "its tools changed",
-    "tool_texts": "the descriptions of its tools changed",
-    "server_tools": "its tools changed",
-    "servers": "the settings of its MCP servers changed",
-    "describe": "its describe function changed",
-    "selection": "its when, for_each or wait changed",
-}
 _HELPER_FACETS = frozenset({"helpers", "tool_helpers", "servers", "describe"})
-_MOST_NAMED = 3
-_KIND_ORDER = {kind: place for place, kind in enumerate(get_args(FactKind))}
 
 
-class Definitions(Protocol):
-    """The workflow as it is defined today. Only files are looked at as they are asked about."""
+NAMED_IN_REDO = "it is named in redo"
+LOST = "its attachment is damaged or missing"
+
+
+class Definitions(Level, Protocol):
+    """The top level, or one instance, as it is defined today. Only files are looked at as they are asked about."""
 
     @property
     def symbols(self) -> Symbols:
@@ -53,8 +40,27 @@ class Definitions(Protocol):
     def scripts(self) -> Mapping[str, str | None]:
         """The digest that each script had when it was last looked at, or None if it is gone."""
 
-    def file(self, state: str, fact: Fact) -> str | None:
+    @property
+    def attempt_count(self) -> int:
+        """How many attempts the run has begun."""
+
+    def file(self, fact: Fact) -> str | None:
         """What a fact about a file or a pattern is now, or None if the file is gone."""
+
+    def is_the_runs_own_doing(self, fact: Fact) -> bool:
+        """Whether such a fact is about `run.folder`, and nobody has changed that by hand since the run last ended."""
+
+    def given(self, fact: Fact) -> str | None:
+        """What a fact about a given name is now. Until the instance is entered that cannot be told, and it stays."""
+
+    def inside(self, instance: InstanceRecord) -> "Definitions | None":
+        """The definitions for an instance of one of its states, if that state still has such instances."""
+
+    def behind(self, instance: InstanceRecord) -> Mapping[str, Collection[str]]:
+        """For each name that such an instance is given, the names of the enclosing state that it is made from."""
+
+    def ordering(self, instance: InstanceRecord) -> Collection[str]:
+        """The enclosing state's dependencies that nothing in such an instance names, and that only order the work."""
 
     def output(self, handler: str, failed: str, message: str) -> str:
         """A digest of what a handler would be shown of the output of a state that failed with this message."""
@@ -63,7 +69,7 @@ class Definitions(Protocol):
         """A digest of the agents that stand in for the state's, or its worker's."""
 
     def fingerprint(self, state: str, subject: str, worker: str, format: int) -> Fingerprint | None:
-        """The fingerprint of a state, its items or one of its workers, by the recipe of that format."""
+        """The fingerprint of a state, its items, its rounds or one of its workers, by the recipe of that format."""
 
     def parameter(self, state: str, worker: str, key: str) -> str | None:
         """A digest of what the state, or its worker, would read under `key`."""
@@ -73,14 +79,35 @@ class Definitions(Protocol):
 
 
 class Present:
-    """Today's definitions and outcomes. States in `withdrawn` count as having no outcome."""
+    """Today's definitions and outcomes. States in `withdrawn` count as having no outcome.
 
-    def __init__(self, graph: Graph, definitions: Definitions, ledgers: Ledgers, waiver: Waiver) -> None:
+    A resume adds what only it knows: the names in `redo`, the attachments that are `lost`, and the given names that
+    are `doomed` to have new values.
+    """
+
+    def __init__(self, definitions: Definitions, ledgers: Ledgers, waiver: Waiver) -> None:
         self.withdrawn: set[str] = set()
-        self._graph = graph
+        self.redo: Collection[str] = ()
+        self.lost: Collection[str] = ()
+        self.doomed: Collection[str] = ()
+        self._graph = definitions.graph
         self._definitions = definitions
         self._ledgers = ledgers
         self._waiver = waiver
+        self._overtaking: tuple[tuple[str, int], Overtaking] | None = None
+
+    def judge_of_parts(self, state: str) -> Callable[[Basis, int | None], bool]:
+        """Whether an item with this basis stands at this index. Most items share a basis, and so a verdict."""
+
+        @cache
+        def stands(basis: Basis, index: int | None) -> bool:
+            return self.why_stale(state, basis, index=index) is None
+
+        @cache
+        def knows_index(basis: Basis) -> bool:
+            return any(fact.kind == "index" for fact in basis)
+
+        return lambda basis, index: stands(basis, index if knows_index(basis) else None)
 
     def why_stale(self, state: str, basis: Basis, waiver: Waiver | None = None, index: int | None = None) -> str | None:
         """Why work of `state` that rests on `basis` no longer stands, or None if it does. An item has an `index`."""
@@ -112,7 +139,15 @@ class Present:
             case "fallback" if waiver != "edits":
                 return self._definitions.fallback(state, fact.worker)
             case "file" | "listing" if waiver != "edits":
-                return self._definitions.file(state, fact)
+                return self._file(state, fact)
+            case "given" if fact.name in self.doomed:
+                return None
+            case "given":
+                return self._definitions.given(fact)
+            case "argument" if waiver != "edits":
+                return self._definitions.given(fact)
+            case "instance":
+                return self._instance(state, fact, waiver)
             case "output":
                 outcome = self._outcome(fact.name)
                 message = outcome.failure_message if outcome else None
@@ -135,6 +170,43 @@ class Present:
                 outcome = self._outcome(fact.name)
                 return outcome.failure_message if outcome else fact.value
         return fact.value
+
+    def _file(self, state: str, fact: Fact) -> str | None:
+        now = self._definitions.file(fact)
+        if now == fact.value or not self._definitions.is_the_runs_own_doing(fact):
+            return now
+        moment = state, self._definitions.attempt_count
+        if self._overtaking is None or self._overtaking[0] != moment:
+            self._overtaking = moment, Overtaking(self._definitions, state)
+        return now if self._overtaking[1].has_happened(fact) else str(fact.value)
+
+    def _instance(self, state: str, fact: Fact, waiver: Waiver) -> str:
+        """The fact as it was or, in its place, why the instance no longer stands."""
+        instance = (self._definitions.record.states[state].instances or {})[fact.name]
+        if reason := self.why_inside_is_stale(instance, waiver):
+            return reason
+        is_untouched = str(instance.revision) == fact.value and not instance.is_void
+        return str(fact.value) if is_untouched else f"work in {quote(instance.name)} is to be done again"
+
+    def why_inside_is_stale(self, instance: InstanceRecord, waiver: Waiver) -> str | None:
+        """The first thing in an instance of one of these states that no longer stands."""
+        definitions = self._definitions.inside(instance)
+        if definitions is None:  # The enclosing state's own definition tells of that.
+            return None
+        inner = Present(definitions, instance.states, waiver)
+        inner.redo, inner.lost = names_inside(self.redo, self._graph.states, instance), self.lost
+        for name in definitions.graph.order:
+            if name in instance.states and (reason := inner._why_state_is_stale(instance.states[name])):
+                # A reason from further inside names its state already.
+                return reason if reason.startswith("in ") else f"in {quote(instance.name_of(name))}, {reason}"
+        return None
+
+    def _why_state_is_stale(self, state: StateRecord) -> str | None:
+        if state.name in self.redo:
+            return NAMED_IN_REDO
+        if state.result_id in self.lost:
+            return LOST
+        return self.why_outcome_is_stale(state.name)
 
     def _outcome(self, name: str) -> StateOutcome | None:
         if name in self.withdrawn or name not in self._ledgers:
@@ -184,78 +256,3 @@ class Present:
             return False
         policy = self._graph.states[final]
         return policy.final and policy.stage == self._graph.states[state].stage
-
-
-def why_stale(then: Basis, now: Basis, symbols: Symbols) -> str | None:
-    """Compare a basis with the same facts as they are now. Gives the most telling difference, or None."""
-    changed = then - now
-    if not changed:
-        return None
-    old = min(changed, key=lambda fact: (_KIND_ORDER[fact.kind], fact.worker, fact.name, str(fact.value)))
-    same_subject = (fact for fact in now if (fact.kind, fact.name, fact.worker) == (old.kind, old.name, old.worker))
-    return _in_words(old, [fact.value for fact in same_subject], symbols)
-
-
-def _in_words(old: Fact, values_now: list[Fingerprint | str | None], symbols: Symbols) -> str:
-    name = quote(old.name)
-    is_gone = None in values_now
-    match old.kind:
-        case "definition":
-            return _definition_change(old, values_now, symbols)
-        case "script":
-            return f"its script {old.name} {'is gone' if is_gone else 'changed'}"
-        case "fallback":
-            return "the fallback that answered it changed"
-        case "file":
-            return f"the file {name}, which it read, {'is gone' if is_gone else 'changed'}"
-        case "listing":
-            return f"other files match {name} now"
-        case "index":
-            return "it has another place in its list"
-        case "parameter":
-            return f"the parameter {name}, which it read, changed"
-        case "access":
-            return f"it read {name if old.name else 'logs or listings'}, which it may no longer do"
-        case "dependency" | "upstream":
-            return f"its dependency {name} {'runs again' if is_gone else 'has a new result'}"
-        case "read":
-            return f"it read {name}, which {'runs again' if is_gone else 'has a new result'}"
-        case "failure" | "output":
-            return f"it was told how {name} ended, and that has changed"
-        case "status":
-            return f"it was skipped, and {name} runs again"
-        case "final":
-            return f"it was skipped by {name}, which runs again or no longer ends its stage"
-
-
-def _definition_change(old: Fact, values_now: list[Fingerprint | str | None], symbols: Symbols) -> str:
-    then = old.value
-    assert isinstance(then, Fingerprint)
-    now = next((each for each in values_now if isinstance(each, Fingerprint) and each.format == then.format), None)
-    before, after = dict(then.facets), dict(now.facets if now else ())
-    differing = [facet for facet in (*_FACET_CHANGES, *before, *after) if before.get(facet) != after.get(facet)]
-    edited = []
-    for facet in differing if now else []:
-        edited += _edited_names(symbols.get(before.get(facet, ""), {}), symbols.get(after.get(facet, ""), {}))
-    if old.worker:
-        what = f"its worker {quote(old.worker)} changed"
-    elif not differing:
-        what = "its definition changed"
-    elif differing[0] == "agent" and edited:
-        what = _FACET_CHANGES["helpers"]
-    else:
-        what = _FACET_CHANGES.get(differing[0], "its definition changed")
-    return what + _in_brackets(list(dict.fromkeys(edited)))
-
-
-def _edited_names(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
-    # A name that came or went follows from an edit to one that stayed, so it is named only for want of those.
-    changed = [name for name in after if name in before and before[name] != after[name]]
-    return sorted(changed or after.keys() - before.keys() or before.keys() - after.keys())
-
-
-def _in_brackets(edited: list[str]) -> str:
-    if not edited:
-        return ""
-    rest = f" and {len(edited) - _MOST_NAMED} more" if len(edited) > _MOST_NAMED else ""
-    return f" ({', '.join(edited[:_MOST_NAMED])}{rest})"

@@ -13,7 +13,7 @@ from tricobbler._manifest.graph import Graph
 from tricobbler._plan.board import Board
 from tricobbler._plan.failure_routes import has_failed
 from tricobbler._plan.messages import Reset, Settle
-from tricobbler._plan.nodes import SETTLING, Job, Node
+from tricobbler._plan.nodes import SETTLING, Job, Node, slot_name
 from tricobbler._plan.staleness import Definitions, Present
 from tricobbler._plan.standing import Followers
 
@@ -94,7 +94,7 @@ class Turns:
         node.has_attempted = False
         node.move("begin")
         if policy.when is None and policy.for_each is None and policy.wait is None:
-            self._board.slots.push(Job(node, "agent", policy.agent_id))
+            self._board.slots.push(Job(node, "agent", slot_name(policy)))
         else:
             self._board.slots.push(Job(node, "evaluate"))
 
@@ -177,7 +177,8 @@ class Turns:
     ) -> list[Node]:
         """Withdraw the seeds and what rests on them, and open the earliest of their groups again.
 
-        States in `afresh` reuse no item or worker. Gives the states that were withdrawn. Nothing may be running.
+        States in `afresh` reuse no item, round, worker or instance. Gives the states that were withdrawn.
+        Nothing may be running.
         """
         first = min(self._nodes[name].group for name in seeds)
         for group in self._graph.groups[first : self.group + 1]:
@@ -202,6 +203,7 @@ class Turns:
         nodes = [self._nodes[name] for name in reasons]
         dropped = {}
         void_answers = []
+        void_instances = []
         for node in nodes:
             if node.status != "pending":
                 raise node.broken("is withdrawn after its turn")
@@ -213,8 +215,12 @@ class Turns:
             if node.parts is not None and (node.name in afresh or is_list_repaired):
                 dropped[node.name] = node.parts.keys()
                 node.parts.drop(dropped[node.name])
+            if node.name in afresh or (is_list_repaired and node.policy.for_each is not None):
+                void_instances.append(node.name)
             node.withdraw()
             self.unhandled.pop(node.name, None)
             self.to_repair.pop(node.name, None)
-        self._board.out.append(Reset(reasons, feedback, dropped, void_answers=void_answers))
+        self._board.out.append(
+            Reset(reasons, feedback, dropped, void_answers=void_answers, void_instances=void_instances)
+        )
         return nodes

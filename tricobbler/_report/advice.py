@@ -2,6 +2,7 @@
 
 import shlex
 
+from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.text import printable
 from tricobbler._store import layout, signals
 from tricobbler._store.folder import RunFolder
@@ -17,10 +18,11 @@ def run_argument(folder: RunFolder) -> str:
     )
 
 
-def answer_command(folder: RunFolder, name: str) -> str | None:
+def answer_command(folder: RunFolder, located: Located) -> str | None:
     """The command that answers a state, if it can still take an answer."""
-    if not signals.is_open(folder, name):
+    if not signals.is_open(folder, located):
         return None
+    name = located.name
     end_of_options = "-- " if name.startswith("-") else ""
     return f"tricobbler signal {end_of_options}{run_argument(folder)} {printable(shlex.quote(name))} ANSWER"
 
@@ -28,7 +30,7 @@ def answer_command(folder: RunFolder, name: str) -> str | None:
 def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[tuple[str, str]]:
     """Each command to type, after what it is for."""
     history, run = folder.history, run_argument(folder)
-    answers = [command for name in history.outline if (command := answer_command(folder, name))]
+    answers = [command for each in every_state(history.top) if (command := answer_command(folder, each))]
     steps = [("Answer the question", command) for command in answers[:_MOST_QUESTIONS]]
     if status == "running":
         return steps or [("Follow the run", f"tricobbler logs {run} --follow")]

@@ -8,7 +8,9 @@ import time
 from typing import Any
 
 from tricobbler._base.conversion import shown_data, shown_text
-from tricobbler._base.records import AttemptRecord
+from tricobbler._base.inner_names import Located
+from tricobbler._base.ledger import base_of
+from tricobbler._base.records import AttemptRecord, InstanceRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import printable
 from tricobbler._base.values import ErrorInfo
@@ -31,6 +33,15 @@ def _compact(data: Data) -> Data:
     return {key: value for key, value in data.items() if value or type(value) in (int, float)}
 
 
+def _shown_states(instance: InstanceRecord) -> list[Located]:
+    removed = [name for name, state in instance.states.items() if name not in instance.outline and state.attempts]
+    return [Located(instance, instance.states[name]) for name in (*instance.outline, *removed)]
+
+
+def _is_current(instance: InstanceRecord) -> bool:
+    return instance.parent is None or (instance.is_current and _is_current(instance.parent))
+
+
 class _Snapshot:
     def __init__(self, context: OpenRun) -> None:
         self._status, self._now = context.status, time.time()
@@ -38,8 +49,12 @@ class _Snapshot:
         self._clean = Cleaner(self._folder)
         self._contents = Contents(self._folder, self._clean)
         history = self._history
-        removed = [name for name, state in history.states.items() if name not in history.outline and state.attempts]
-        self._states = {name: place for place, name in enumerate([*history.outline, *removed])}
+        self._located = [each for instance in history.instances for each in _shown_states(instance)]
+        self._states = {each.state: place for place, each in enumerate(self._located)}
+        self._first_entries: dict[int, AttemptRecord] = {}
+        for record in history.attempts.values():
+            if record.opens is not None:
+                self._first_entries.setdefault(record.opens, record)
         self._attempts = {key: place for place, key in enumerate(history.attempts)}
         self._epochs = {owner.signed.epoch: place for place, owner in enumerate(history.owners)}
         self._error_places: dict[ErrorInfo, int] = {}
@@ -69,7 +84,7 @@ class _Snapshot:
             "tokens": history.tokens,
             "steps": advice.next_steps(folder, self._status, has_lost_results),
             "periods": self._periods(attempts),
-            "states": [self._state(name) for name in self._states],
+            "states": [self._state(each) for each in self._located],
             "attempts": attempts,
             "errors": self._errors,
         } | self._contents.log(str(folder.path / layout.RUN_LOG), LONGEST)
@@ -102,17 +117,26 @@ class _Snapshot:
             period["end"] = max(period["end"], attempt["start"] + attempt["duration"])
         return periods
 
-    def _state(self, name: str) -> Data:
-        record, entry = self._history.states[name], self._history.outline.get(name)
-        if entry is None:
-            return {"name": printable(name), "status": "removed", "reason": "it is no longer in the manifest"}
-        outcome = outcomes.state_result(self._history, name)
+    def _state(self, located: Located) -> Data:
+        (instance, record), entry = located, located.entry
+        names: Data = {"name": printable(located.name)}
+        if instance.parent is not None:
+            opener = self._first_entries[instance.number]
+            names |= {"label": printable(record.name), "within": self._attempts[opener.execution_id]}
+        if entry is None or not _is_current(instance):
+            why = "it is no longer in the manifest" if entry is None else "its instance is no longer needed"
+            return names | {"status": "removed", "reason": why}
+        outcome = outcomes.state_result(record)
         is_cut_off = record.status in ("running", "pending") and any(
             self._attempt_status(each) == "interrupted" and each.epoch == record.attempts[-1].epoch
             for each in record.current_attempts
         )
-        data = {
-            "name": printable(name),
+        places = {
+            name: self._states[instance.states[name]]
+            for name in (*entry.needs, entry.on_failure or "")
+            if name in instance.outline
+        }
+        data = names | {
             "stage": printable(entry.stage),
             "priority": entry.priority,
             "status": "interrupted"
@@ -121,18 +145,22 @@ class _Snapshot:
             "reason": self._clean(record.reason or ""),
             "error": self._error(outcome.error, LONGEST),
             "telling": self._attempts.get(outcome.execution_id or ""),
-            "needs": [self._states[need] for need in entry.needs if need in self._states],
-            "onFailure": self._states.get(entry.on_failure or ""),
+            "needs": [places[need] for need in entry.needs],
+            "onFailure": places.get(entry.on_failure or ""),
+            "joins": [[places[name] for name in choice] for choice in entry.choices if len(choice) > 1],
+            "keys": {key: self._clean(text) for key, text in (entry.shown or {}).items()},
             "items": record.items,
         }
-        if record.status == "waiting":
-            data["question"] = self._contents.excerpt(signals.read_question(self._folder, name), LONGEST)
-            data["schema"] = self._json(signals.schema_of(self._folder, name))
-            data["answer"] = advice.answer_command(self._folder, name)
+        if record.status == "waiting" and entry.wait is not None:
+            data["question"] = self._contents.excerpt(signals.read_question(self._folder, located), LONGEST)
+            data["schema"] = self._json(signals.schema_of(located))
+            data["answer"] = advice.answer_command(self._folder, located)
         return _compact(data)
 
     def _attempt_status(self, record: AttemptRecord) -> str:
         is_live = self._status == "running" and record.epoch == self._history.epoch
+        if record.is_parked:
+            return "waiting"
         return record.status or ("running" if is_live else "interrupted")
 
     def _attempt(self, record: AttemptRecord) -> Data:
@@ -141,11 +169,12 @@ class _Snapshot:
             duration = (self._now if status == "running" else self._contents.last_logged(record)) - record.started
         data = {
             "id": record.execution_id,
-            "state": self._states[record.state],
+            "state": self._states[self._history.state_of(record)],
             "number": record.attempt,
             "role": record.role,
-            "part": record.role == "worker" and printable(record.part),
-            "item": record.item,
+            "part": printable(record.part) if record.role == "worker" else self._key_of_item(record),
+            "item": record.item if record.opens is None or record.parent else self._item_now(record.opens, record),
+            "round": record.round,
             "parent": self._attempts.get(record.parent or ""),
             "agent": printable(record.agent_id or ""),
             "period": self._epochs.get(record.epoch, 0),
@@ -158,6 +187,13 @@ class _Snapshot:
             "read": [self._attempts[key] for key in dict.fromkeys(record.read)],
         }
         return _compact(data | self._contents.of(record))
+
+    def _key_of_item(self, record: AttemptRecord) -> str:
+        """An item with instances keeps one row wherever it moves in its list, since its states hang under that."""
+        return printable(base_of(record.part)) if self._history.state_of(record).instances else ""
+
+    def _item_now(self, number: int, record: AttemptRecord) -> int | None:
+        return None if record.item is None else self._history.instances[number].place
 
     def _error(self, error: ErrorInfo | None, limit: int) -> int | None:
         if error is None:

@@ -1,22 +1,23 @@
 """`Attempt`: runs one agent call under its deadline, and puts on record what it does."""
 
 import re
-from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
 import anyio
 import attrs
 
-from tricobbler._base.basis import Basis, Fact
+from tricobbler._base.basis import Fact
 from tricobbler._base.errors import AccessDenied
 from tricobbler._base.failures import AttemptFailed, BudgetSpent, describe, only_leaf
 from tricobbler._base.plain import EMPTY, digest, thaw
-from tricobbler._base.records import AttemptRecord, AttemptStatus
+from tricobbler._base.records import AttemptRecord, AttemptStatus, StateRecord
 from tricobbler._base.text import quote, span
 from tricobbler._base.values import ErrorInfo, Feedback
 from tricobbler._code import places
 from tricobbler._manifest import names
+from tricobbler._manifest.levels import Origin
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._runtime import judging
 from tricobbler._runtime.deadline import Deadline
@@ -51,6 +52,9 @@ class Attemptable(Protocol):
     @property
     def is_model(self) -> bool: ...
 
+    @property
+    def runs_instance(self) -> bool: ...
+
     def make_tools(self, attempt: "Attempt") -> ToolSource: ...
 
 
@@ -61,6 +65,17 @@ class Spawner(Protocol):
 
     def count_as_spawned(self, batch: Sequence[Work]) -> None:
         """A continued conversation asked for these before, so that asking again is a repeat."""
+
+
+class Parked(Exception):
+    """Ends an attempt whose instance has to wait. `end` is for the plan."""
+
+    def __init__(self, end: Any) -> None:
+        self.end = end
+
+
+Enter = Callable[["Attempt", Mapping[str, Any], Collection[str]], Awaitable[Any]]
+"""Runs an attempt's instance, and gives its output. A file's gets parameters, and the paths among them."""
 
 
 @attrs.define
@@ -75,6 +90,8 @@ class Ending:
     halts_list: bool = False
     pause: str | None = None
     """Why the run must suspend."""
+    parked: Any = None
+    """How its instance has ended, if that has to wait."""
 
 
 class Attempt:
@@ -89,21 +106,27 @@ class Attempt:
         inputs: Inputs,
         feedback: tuple[Feedback, ...],
         spawner: Spawner | None,
+        enter: Enter | None,
     ) -> None:
         self.services = services
         self.scope = scope
         self.step = step
         self.policy = step.policy
         self.record = record
-        self.inputs = self._sources = inputs
+        self.inputs = self.sources = inputs
+        """`inputs` are what its agent is handed. Unlike `sources`, the state's own `inputs` replace them."""
         self.feedback = feedback
         self.spawner = spawner
+        self.enter = enter
         self.log = services.owner.log_of(record.execution_id)
-        timeout = None if record.agent_id is None else self.policy.timeout or services.execution.timeout
+        timeout = self.policy.timeout or (None if step.runs_instance else scope.timeout)
+        timeout = None if record.agent_id is None else timeout
         self.deadline = Deadline(timeout, services.execution.grace, services.threads)
         self.overrun_advice = ""
         self.output: Callable[[], str] | None = None
         """Gives the end of what its command wrote, for whoever must deal with its failure."""
+        self.has_inner_cause = False
+        """Whether it fails only because a state in its instance has, which was reported then."""
         self.is_over = False
         self._cut_off: ErrorInfo | None = None
         self._side_scopes: dict[anyio.CancelScope, None] = {}
@@ -112,17 +135,29 @@ class Attempt:
     def label(self) -> str:
         """The attempt, as a message names it."""
         record = self.record
+        label = f"state {self.state_name!r}"
         if record.role == "worker":
-            return f"worker {quote(record.agent_id)} of state {record.state!r}"
+            return f"worker {quote(record.agent_id)} of {label}"
         if record.item is not None:
-            return f"item {record.item} of state {record.state!r}"
-        return f"state {record.state!r}"
+            label = f"item {record.item} of {label}"
+        return label if record.round is None else f"round {record.round} of {label}"
+
+    @property
+    def state_name(self) -> str:
+        """Its state, as the whole run names it."""
+        return self.scope.instance.name_of(self.record.state)
+
+    @property
+    def state(self) -> StateRecord:
+        """Its state's record."""
+        return self.scope.instance.states[self.record.state]
 
     @cached_property
     def brief(self) -> Brief:
         """The facts that its runtime shows."""
         record, key = self.record, self._idempotency_key()
-        return Brief(record.execution_id, record.attempt, self.policy, self.feedback, key, self.step.list_parameters)
+        lists, given = self.step.list_parameters, tuple(self.given_names)
+        return Brief(record.execution_id, record.attempt, self.policy, self.feedback, key, lists, given)
 
     @cached_property
     def view(self) -> AccessView:
@@ -192,15 +227,37 @@ class Attempt:
     def namespace(self) -> Namespace:
         """What the names in its templates mean."""
         return Namespace(
-            inputs=[self.inputs, self._sources],
+            inputs=[self.inputs, self.sources],
             settings=names.settings(self.policy, self.scope.parameters),
             feedback=self.feedback,
+            given=self.scope.given,
+            given_names=self.given_names,
             files=self.scope.files,
             run_id=self.services.owner.path.name,
             index=self.record.item,
             note=self.rest_on,
             warn=self._warn,
         )
+
+    @property
+    def given_names(self) -> Mapping[str, Origin]:
+        """What it may have of all that its instance is given."""
+        return self.scope.surroundings.given_to(self.policy)
+
+    def read_given(self, wanted: Iterable[str]) -> dict[str, Any]:
+        """Copies of the given values under these names, which it then rests on. It may block."""
+        given, allowed = self.scope.given, self.given_names
+        if given is None:
+            return {}
+        taken = [name for name in wanted if name in allowed]
+        self.rest_on(*(fact for name in taken for fact in given.facts(name)))
+        return {name: given.value(name) for name in taken}
+
+    async def fetch_given(self, wanted: Collection[str]) -> dict[str, Any]:
+        """Like `read_given`, off the loop if there is much to read."""
+        if self.scope.given is None or all(map(self.scope.given.is_quick, wanted)):
+            return self.read_given(wanted)
+        return await self.services.threads.run(self.read_given, wanted)
 
     def frame(self) -> None:
         """Work out the state's `inputs`, which its agent gets in place of all others, and its `files`. It blocks."""
@@ -219,7 +276,7 @@ class Attempt:
             self.rest_on(*facts)
 
     def rest_on(self, *facts: Fact) -> None:
-        """Put on record what it has seen of files, of its place in the list, or of a failed command's output."""
+        """Put on record what it has seen of files, its place in the list, given values or a command's output."""
         if self.record.status is None and (new := [fact for fact in facts if fact not in self.record.basis]):
             self.append(lines.RestsLine(id=self.record.execution_id, on=lines.as_seen(new)))
 
@@ -229,15 +286,17 @@ class Attempt:
 
     def failed_checks(self, result: Any) -> str | None:
         """Why a result fails the state's `check`, if it does. It blocks."""
-        return judging.failed_checks(self.policy, result, self.namespace, self.step.is_model)
+        return judging.failed_checks(self.policy, result, self.namespace, self.step.is_model or self.step.runs_instance)
 
     @property
     def variables(self) -> Mapping[str, Any]:
         """Its item or a worker's arguments, and the state's `inputs`: all that is no dependency's result."""
-        return {**self._sources.extras, **self.inputs.extras}
+        return {**self.sources.extras, **self.inputs.extras}
 
     def read_parameter(self, key: str) -> dict[str, Any]:
         """A copy of the parameter under its key, or nothing if it is absent. The read goes on record."""
+        if key in self.given_names and key not in names.settings(self.policy, EMPTY):
+            return self.read_given([key])
         seen = names.parameter_digest(self.policy, self.scope.parameters, key)
         on_record = ((fact.name, fact.value) for fact in self.record.basis if fact.kind == "parameter")
         if not self.is_over and (str(key), seen) not in on_record:
@@ -251,10 +310,9 @@ class Attempt:
             if Fact("script", path, seen) not in self.record.basis:
                 self.append(lines.ScriptLine(id=self.record.execution_id, path=path, digest=seen))
 
-    def spacing(self, what: str, per_minute: float, agent_id: str | None = None) -> Spacing:
-        """The pace of `requests` or `tokens` that all attempts of its agent share, or of the one that is named."""
-        key = Spacing, self.scope, agent_id or self.record.agent_id, what
-        return self.services.resources.value(key, lambda: Spacing(per_minute))
+    def spacing(self, what: str, per_minute: float, agent: Hashable) -> Spacing:
+        """The pace of `requests` or `tokens` that all attempts of an agent share, in whichever instance."""
+        return self.services.resources.value((Spacing, agent, what), lambda: Spacing(per_minute))
 
     def _record_look(self, line: lines.BrowsedLine | lines.ReadLine | lines.MissedLine) -> None:
         if not self.is_over:
@@ -262,23 +320,27 @@ class Attempt:
         elif isinstance(line, lines.ReadLine):
             raise AccessDenied(f"the attempt {self.record.execution_id} is over")
 
-    def _idempotency_key(self) -> str:
-        history, record = self.services.owner.history, self.record
-        state = history.states[record.state]
-        part = record.part
-        if record.role == "worker" and state.parts:
-            # Spawning failed work again is a retry. Spawning work that succeeded again is new work.
+    @property
+    def work_key(self) -> str:
+        """Its part's key. Spawning failed work again is a retry, so such a worker has the key of the first."""
+        part, parts = self.record.part, self.state.parts
+        if self.record.role == "worker" and parts:
             work, _, repeat = part.rpartition("#")
             for number in reversed(range(int(repeat))):
-                earlier = state.parts.workers.get(f"{work}#{number}")
+                earlier = parts.workers.get(f"{work}#{number}")
                 if earlier is None or earlier.error is None:
                     break
                 part = f"{work}#{number}"
+        return part
+
+    def _idempotency_key(self) -> str:
+        history, record = self.services.owner.history, self.record
         # Generations and not execution ids, so that an input which was only lost and made again changes nothing.
-        inputs = {name: history.states[history.attempts[key].state].generation for name, key in record.inputs.items()}
+        inputs = {name: history.state_of(history.attempts[key]).generation for name, key in record.inputs.items()}
         arguments = self.step.arguments_digest(history.owners[0].signed.format)  # A run keeps the keys it began with.
         feedback = [each.message for each in self.feedback]
-        return digest([history.nonce, record.state, part, state.generation, inputs, arguments, feedback])
+        within = history.nonce if self.scope.given is None else self.scope.given.idempotency_key
+        return digest([within, record.state, self.work_key, self.state.generation, inputs, arguments, feedback])
 
     # What it leaves
 
@@ -292,41 +354,7 @@ class Attempt:
 
     def emit(self, kind: str, details: dict[str, Any]) -> None:
         """Publish an event about this attempt."""
-        self.services.emit(kind, self.record.state, self.record.execution_id, details)
-
-    # Conversations
-
-    def save_transcript(self, entries: list[dict[str, Any]], is_first: bool) -> None:
-        """Add to the conversation that is kept beside the log."""
-        self.services.log.guarded(self.services.owner.add_to_transcript, self.record.execution_id, entries, is_first)
-
-    def earlier_transcripts(self) -> Iterator[tuple[AttemptRecord, list[dict[str, Any]]]]:
-        """The earlier attempts at the same state, item or worker, the latest first, each with its conversation."""
-        owner, own = self.services.owner, self.record
-        if own.attempt == 0:
-            return
-        for record in reversed(owner.history.states[own.state].attempts):
-            if record.part == own.part and record is not own:
-                yield record, owner.transcript(record.execution_id)
-
-    def conversation_of(self, state: str) -> list[dict[str, Any]]:
-        """The conversation that gave a dependency its result. It is contents, so it comes through the access view."""
-        result = self.services.owner.history.states[state].result
-        return self.services.owner.transcript(self.view.open(result.execution_id).execution_id) if result else []
-
-    @property
-    def is_repair(self) -> bool:
-        """Whether a later state has rejected its state's last result."""
-        return self.record.role != "worker" and bool(self.services.owner.history.states[self.record.state].feedback)
-
-    def stands(self, basis: Basis) -> bool:
-        """Whether earlier work of this state that rests on `basis` may be taken up again."""
-        return self.scope.why_stale(self.record.state, basis, self.record.item) is None
-
-    def continue_from(self, earlier: AttemptRecord, what: str = "continuing the conversation") -> None:
-        """Put on record that this attempt takes up that one's conversation, and so all that it holds."""
-        self.append(lines.ContinuesLine(id=self.record.execution_id, earlier=earlier.execution_id))
-        self.write_log(f"{what} of {earlier.execution_id}")
+        self.services.emit(kind, self.state_name, self.record.execution_id, details)
 
 
 def _shows_own_code(traceback: str) -> bool:
@@ -337,6 +365,8 @@ def _shows_own_code(traceback: str) -> bool:
 
 
 def _ending_for(raised: BaseException) -> Ending:
+    if isinstance(raised, Parked):
+        return Ending("cancelled", parked=raised.end)
     if isinstance(raised, BudgetSpent):
         return Ending("cancelled", pause=str(raised))
     if isinstance(raised, AttemptFailed):

@@ -1,5 +1,6 @@
 """The files that a workflow reads: which it may, and a fact about each for the basis."""
 
+import copy
 import glob
 import hashlib
 import os
@@ -39,16 +40,39 @@ class Files:
     def __init__(
         self, folder: Path, run_dir: Path, opened: Iterable[str], variables: Iterable[Path], left: Mapping[str, str]
     ) -> None:
-        self._folder = Path(os.path.realpath(folder))
+        self.folder = Path(os.path.realpath(folder))
         self._run_folder = run_dir / layout.FILES
         self._real_run_folder = Path(os.path.realpath(self._run_folder))
-        self._allowed = [self._folder, *(Path(os.path.realpath(path)) for path in opened)]
+        self.allowed = [self.folder, *(Path(os.path.realpath(path)) for path in opened)]
         self._store = Path(os.path.realpath(run_dir.parent))
         self._variables = {Path(os.path.realpath(path)) for path in variables}
-        self._digests: dict[str, tuple[object, str]] = {}
-        self._tables: dict[tuple[object, ...], list[Any]] = {}
+        self.digests: dict[str, tuple[object, str]] = {}
+        self.held_tables: dict[tuple[object, ...], list[Any]] = {}
+        self.is_in_own_folder = True
+        """Whether its folder is that of the run's own manifest."""
         self._parsing = threading.Lock()
         self._edited_by_hand = {key for key, then in left.items() if self._look_at(*key.split(" ", 1)) != then}
+
+    def of_workflow(self, folder: Path) -> "Files":
+        """The same for a workflow in another file, which may read in its own folder and in the run's."""
+        other = copy.copy(self)
+        other.folder = Path(os.path.realpath(folder))
+        other.allowed = [other.folder]
+        if other.folder != self.folder:
+            other.digests, other.held_tables, other.is_in_own_folder = {}, {}, False
+        return other
+
+    def opening(self, paths: Iterable[str]) -> "Files":
+        """The same for an instance that has these paths among its inputs."""
+        other = copy.copy(self)
+        other.allowed = [*self.allowed, *(Path(os.path.realpath(path)) for path in paths)]
+        return other
+
+    def seen_from(self, inner: "Files", fact: Fact) -> Fact:
+        """A fact about a file that another workflow has read, under the name that it has from this folder."""
+        start = os.path.relpath(inner.folder, self.folder)
+        name = os.path.join(glob.escape(start) if fact.kind == "listing" else start, fact.name).removeprefix("./")
+        return Fact(fact.kind, name, self._look_at(fact.kind, name) if fact.kind == "listing" else fact.value)
 
     def run_folder(self) -> Path:
         """The folder for agents' files. It is made on first need."""
@@ -71,27 +95,29 @@ class Files:
         return {f"{kind} {name}": self._look_at(kind, name) for kind, name in read if self._is_the_runs_own(name)}
 
     def _is_the_runs_own(self, name: str) -> bool:
-        return os.path.join(self._folder, name, "").startswith((f"{self._real_run_folder}/", f"{self._run_folder}/"))
+        return os.path.join(self.folder, name, "").startswith((f"{self._real_run_folder}/", f"{self._run_folder}/"))
 
     def _look_at(self, kind: str, name: str) -> str:
         if kind == "listing":
             return digest(self._matches(name))
         try:
-            stamp = _stamp(self._folder / name)
-            if self._digests.get(name, (None, ""))[0] != stamp:
-                with open(self._folder / name, "rb") as file:
-                    self._digests[name] = stamp, hashlib.file_digest(file, "sha256").hexdigest()[:20]
-            return self._digests[name][1]
+            stamp = _stamp(self.folder / name)
+            if self.digests.get(name, (None, ""))[0] != stamp:
+                with open(self.folder / name, "rb") as file:
+                    self.digests[name] = stamp, hashlib.file_digest(file, "sha256").hexdigest()[:20]
+            return self.digests[name][1]
         except (OSError, ValueError):
             return _ABSENT
 
     def _name(self, path: str) -> str:
-        return path.removeprefix(f"{self._folder}/").removeprefix("./")
+        if not self.is_in_own_folder and self._is_the_runs_own(path):  # The run's end notes these for all workflows.
+            return os.path.join(self.folder, path)
+        return path.removeprefix(f"{self.folder}/").removeprefix("./")
 
     def _matches(self, pattern: str) -> list[str]:
         """No pattern finds the store, or a file of variables."""
-        found = glob.glob(pattern, root_dir=self._folder, recursive=True)
-        return sorted(path for path in set(found) if not self._is_barred(Path(os.path.realpath(self._folder / path))))
+        found = glob.glob(pattern, root_dir=self.folder, recursive=True)
+        return sorted(path for path in set(found) if not self._is_barred(Path(os.path.realpath(self.folder / path))))
 
     # Reading
 
@@ -99,17 +125,17 @@ class Files:
         """A file's bytes."""
         name = self._checked(path, reader)
         try:
-            stamp = _stamp(self._folder / name)
+            stamp = _stamp(self.folder / name)
             if stamp[0] > limits.FILE_BYTES:
                 raise _refusal(f"{quote(name)} is over {limits.FILE_BYTES // limits.MIB} MiB; split it")
-            data = (self._folder / name).read_bytes()
+            data = (self.folder / name).read_bytes()
         except OSError as error:
             reader.note(Fact("file", name, _ABSENT))
             raise _refusal(
                 f"cannot read {quote(name)} ({error.strerror}); paths start at the manifest's folder"
             ) from None
         seen = hashlib.sha256(data).hexdigest()[:20]
-        self._digests[name] = stamp, seen
+        self.digests[name] = stamp, seen
         reader.note(Fact("file", name, seen))
         return data
 
@@ -125,7 +151,7 @@ class Files:
         name = self._checked(path, reader)
         with self._parsing:
             seen = self._look_at("file", name)
-            if (held := self._tables.get((name, seen, encoding, delimiter))) is not None:
+            if (held := self.held_tables.get((name, seen, encoding, delimiter))) is not None:
                 reader.note(Fact("file", name, seen))
                 return held
             try:
@@ -134,9 +160,9 @@ class Files:
                 found = tables.records(text, suffix, delimiter, lambda what: reader.warn(f"{name}: {what}"))
             except Unreadable as error:
                 raise _refusal(f"{name}:{error.line}: {error}") from None
-            if len(self._tables) >= _MOST_TABLES_HELD:
-                del self._tables[next(iter(self._tables))]
-            self._tables[name, self._digests[name][1], encoding, delimiter] = found
+            if len(self.held_tables) >= _MOST_TABLES_HELD:
+                del self.held_tables[next(iter(self.held_tables))]
+            self.held_tables[name, self.digests[name][1], encoding, delimiter] = found
             return found
 
     def glob(self, pattern: object, folder: object, reader: Reader) -> list[str]:
@@ -146,8 +172,8 @@ class Files:
         fixed = folder if os.path.isabs(pattern) else start + pattern
         is_literal = pattern in reader.literals and (folder == "." or folder in reader.literals)
         if not is_literal:
-            self._confine(fixed, self._folder / folder)
-        if not (self._folder / folder).is_dir():
+            self._confine(fixed, self.folder / folder)
+        if not (self.folder / folder).is_dir():
             raise _refusal(f"there is no folder {quote(folder)}; paths start at the manifest's folder")
         found = self._listed(os.path.join(glob.escape(start), pattern), reader, is_literal)
         if not found:
@@ -157,11 +183,13 @@ class Files:
     def _listed(self, pattern: str, reader: Reader, is_literal: bool) -> list[str]:
         if not is_literal:
             fixed = os.path.dirname(pattern[: found.start()]) if (found := re.search(r"[*?[]", pattern)) else pattern
-            self._confine(pattern, self._folder / fixed, may_hold_allowed="[" in pattern)
+            self._confine(pattern, self.folder / fixed, may_hold_allowed="[" in pattern)
         matches = self._matches(pattern)
         for parent in () if is_literal else {os.path.dirname(path) for path in matches}:
-            self._confine(pattern, self._folder / parent)
-        name = pattern.removeprefix(f"{glob.escape(str(self._folder))}/").removeprefix("./")
+            self._confine(pattern, self.folder / parent)
+        name = pattern.removeprefix(f"{glob.escape(str(self.folder))}/").removeprefix("./")
+        if not self.is_in_own_folder and self._is_the_runs_own(pattern):
+            name = pattern
         reader.note(Fact("listing", name, digest(matches if name == pattern else self._matches(name))))
         return matches
 
@@ -169,27 +197,31 @@ class Files:
         """Rest on a file, on all in a folder, or on all that a pattern matches."""
         given = _as_path(path)
         is_literal = given in reader.literals
-        if (self._folder / given).is_dir():
+        if (self.folder / given).is_dir():
             inside = os.path.join(glob.escape(self._checked(given, reader)), "**")
             names = [*self._listed(inside, reader, is_literal), *self._listed(f"{inside}/.*", reader, is_literal)]
-        elif glob.has_magic(given) and not (self._folder / given).exists():
+        elif glob.has_magic(given) and not (self.folder / given).exists():
             names = self._listed(given, reader, is_literal)
         else:
             names = [self._checked(given, reader)]
-        if not any((self._folder / name).exists() for name in names):
+        if not any((self.folder / name).exists() for name in names):
             reader.warn(
                 f"nothing is at {quote(given)}, so no edit is noticed there; paths start at the manifest's folder"
             )
         for name in map(self._name, names):
-            if not (self._folder / name).is_dir() and "__pycache__" not in name:
+            if not (self.folder / name).is_dir() and "__pycache__" not in name:
                 reader.note(Fact("file", name, self._look_at("file", name)))
 
     # Where a path may lead
 
+    def confine(self, path: str) -> None:
+        """Raise AttemptFailed unless a path that was worked out at run time may be read."""
+        self._confine(path, self.folder / path)
+
     def _checked(self, path: object, reader: Reader) -> str:
         given = _as_path(path)
         if given not in reader.literals:
-            self._confine(given, self._folder / given)
+            self._confine(given, self.folder / given)
         return self._name(given)
 
     def _confine(self, shown: str, path: Path, may_hold_allowed: bool = False) -> None:
@@ -197,7 +229,7 @@ class Files:
         real = Path(os.path.realpath(path))
         if self._is_barred(real) or path.name.startswith(".env"):
             raise _refusal(f"the path {quote(shown)} leads into the store or to a file of variables; name another file")
-        allowed = [*self._allowed, self._real_run_folder]
+        allowed = [*self.allowed, self._real_run_folder]
         if may_hold_allowed and any(folder.is_relative_to(real) for folder in allowed):
             return
         if not any(real.is_relative_to(folder) for folder in allowed):
@@ -209,7 +241,7 @@ class Files:
             return True
         if real.is_relative_to(self._real_run_folder) or not real.is_relative_to(self._store):
             return False
-        if not self._folder.is_relative_to(self._store):
+        if not self.folder.is_relative_to(self._store):
             return True
         # The store is a folder of the user's own, so only the runs in it are barred.
         return real != self._store and (self._store / real.relative_to(self._store).parts[0] / layout.JOURNAL).exists()

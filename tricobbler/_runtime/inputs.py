@@ -12,7 +12,10 @@ from tricobbler._store.folder import RunFolder
 
 
 class Inputs:
-    """`sources` come from the access view. `extras` are an item, a worker's arguments, or a state's `inputs`."""
+    """`sources` come from the access view, or are the last round.
+
+    `extras` are an item, `iteration`, a worker's arguments, or a state's `inputs`.
+    """
 
     def __init__(
         self,
@@ -37,22 +40,27 @@ class Inputs:
         )
         for name in wanted:
             if name not in self._loaded:
-                self._loaded[name] = self._load(name)
+                self._loaded[name] = self.fresh(name)
         return {name: self._loaded[name] for name in wanted}
 
-    def _load(self, name: str) -> Any:
+    def fresh(self, name: str) -> Any:
+        """A new copy of one input's value."""
         if name in self.extras:
             return copy.deepcopy(self.extras[name])
         if (record := self._sources[name]) is None:
             return None
-        if self._depends_on[name].field == "description":
+        if name in self._depends_on and self._depends_on[name].field == "description":
             return self._folder.texts(record)["description"]
         return self._folder.attachment(record)["result"]
 
     async def fetch(self, threads: Threads, names: Collection[str] | None = None) -> dict[str, Any]:
         """Like `load`, off the loop if there is much to read."""
+        return self.load(names) if self.size(names) < SMALL else await threads.run(self.load, names)
+
+    def size(self, names: Collection[str] | None) -> int:
+        """How many bytes there are to read for these inputs, or for all."""
         size = 0
         for name, record in self._sources.items():
             if record is not None and (names is None or name in names):
                 size += record.size
-        return self.load(names) if size < SMALL else await threads.run(self.load, names)
+        return size

@@ -1,4 +1,4 @@
-"""True and false, for `when` and `check`."""
+"""True and false, for `when`, `check` and `until`."""
 
 import re
 from collections.abc import Callable, Mapping

@@ -53,7 +53,9 @@ class LocalLink:
     def index(self) -> int | None:
         if (index := self._attempt.record.item) is not None:
             self._attempt.rest_on(Fact("index", "", str(index)))
-        return index
+            return index
+        origin = self._attempt.given_names.get("index")
+        return self._attempt.read_given(["index"])["index"] if origin and origin.kind == "index" else None
 
     def run_folder(self) -> str:
         return str(self._attempt.scope.files.run_folder())

@@ -10,22 +10,27 @@ from tricobbler._base.basis import Fact
 from tricobbler._base.plain import EMPTY, thaw
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import names, templates
+from tricobbler._manifest.levels import Origin
 from tricobbler._manifest.template_errors import TemplateError
 from tricobbler._manifest.templates import Template
 from tricobbler._runtime.files import Files, Reader
+from tricobbler._runtime.given import Given
 from tricobbler._runtime.inputs import Inputs
 
 
 @attrs.define(kw_only=True)
 class Namespace:
-    """A name means the first of: an input; a setting; `feedback`; what tricobbler provides. Rendering blocks.
+    """A name means the first of: an input; a setting; what the instance is given; what tricobbler provides.
 
-    `note` is given the facts that the rendering comes to rest on.
+    Rendering blocks. `note` is given the facts that the rendering comes to rest on.
     """
 
     inputs: Sequence[Inputs]
     settings: Mapping[str, Any]
     feedback: Sequence[Feedback]
+    given: Given | None = None
+    given_names: Mapping[str, Origin] = EMPTY
+    """Those that this state may have."""
     files: Files
     run_id: str
     index: int | None = None
@@ -71,6 +76,12 @@ class Namespace:
                 return loaded[name]
         if name in self.settings:
             return thaw(self.settings[name])
+        origin = self.given_names.get(name)
+        is_nearer = origin is not None and origin.kind == "index" and self.index is not None
+        if self.given is not None and origin is not None and not is_nearer:
+            for fact in self.given.facts(name):
+                reader.note(fact)
+            return self.given.value(name)
         files = self.files
         match name:
             case "feedback":

@@ -10,13 +10,22 @@ from tricobbler._store.context import RunReader
 
 
 class InputValues(dict[str, Any]):
-    """`runtime.inputs`. An input that only gave the list is read, on record, when it is first named in any way."""
+    """`runtime.inputs`. A given value, or an input that only gave the list, is read when it is first named."""
 
-    def __init__(self, values: dict[str, Any], policy: StatePolicy, context: Callable[[], RunReader]) -> None:
+    def __init__(
+        self,
+        values: dict[str, Any],
+        policy: StatePolicy,
+        context: Callable[[], RunReader],
+        given: Collection[str],
+        read: Callable[[str], Mapping[str, Any]],
+    ) -> None:
         super().__init__(values)
         granted = access.granted(policy) if policy.for_each is not None and policy.inputs is None else {}
         self._withheld = {name: source for name, source in granted.items() if name not in values}
         self._context = context
+        self._given = set(given).difference(values, self._withheld)
+        self._read = read
 
     def _fetch(self, name: Any) -> None:
         if source := self._withheld.get(name):
@@ -25,6 +34,9 @@ class InputValues(dict[str, Any]):
                 name, next((each[source.field] for each in attachments if each and each["succeed"]), None)
             )
             del self._withheld[name]
+        elif name in self._given:
+            self._given.discard(name)
+            super().setdefault(name, self._read(name).get(name))
 
     def __getitem__(self, name: str) -> Any:
         self._fetch(name)

@@ -32,6 +32,7 @@ class Brief:
     feedback: tuple[Feedback, ...]
     idempotency_key: str
     list_parameters: Collection[str]
+    given_names: Collection[str]
 
 
 class Link(Protocol):
@@ -106,9 +107,13 @@ class AgentRuntime:
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """This attempt's own copy of its dependencies' results, its `item`, a worker's arguments, or its `inputs`."""
+        """This attempt's own copy of its dependencies' results, its `item`, a worker's arguments, or its `inputs`.
+
+        In a body it also has what the enclosing state has, for whoever asks for that by name.
+        """
         if self._inputs is None:
-            self._inputs = InputValues(self._link.inputs(), self._brief.policy, self._link.context)
+            link, brief = self._link, self._brief
+            self._inputs = InputValues(link.inputs(), brief.policy, link.context, brief.given_names, link.parameter)
         return self._inputs
 
     @property

@@ -71,7 +71,7 @@ def _attachment(attempt: Attempt, ending: Ending, description: str) -> dict[str,
         "error": attrs.asdict(ending.error) if ending.error else None,
         "description": description,
         "stage": attempt.policy.stage,
-        "state": record.state,
+        "state": attempt.state_name,
         "agent_id": record.agent_id,
         "attempt": record.attempt,
         "item": record.item,
@@ -115,7 +115,8 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
 def _stage_small(attempt: Attempt, ending: Ending) -> Staged:
     texts = _texts(attempt, ending)
     path = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED)
-    return attachments.write_small(path, _attachment(attempt, ending, texts["description"]), texts, ending.error)
+    attachment = _attachment(attempt, ending, texts["description"])
+    return attachments.write_small(path, attachment, texts, ending.error, is_parked=ending.parked is not None)
 
 
 async def _stage_in_thread(
@@ -141,7 +142,7 @@ def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, d
     path = attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}")
     try:
         return attachments.write_any(
-            path, _attachment(attempt, ending, texts["description"]), texts, attempt.scope.folder
+            path, _attachment(attempt, ending, texts["description"]), texts, attempt.services.folder
         )
     except (pickle.PickleError, StoreError) as error:
         with suppress(OSError):

@@ -9,14 +9,13 @@ import attrs
 
 from tricobbler._base.basis import Fact
 from tricobbler._base.errors import AccessDenied, StoreError
-from tricobbler._base.records import AttemptRecord
+from tricobbler._base.records import AttemptRecord, InstanceRecord
 from tricobbler._base.text import quote
 from tricobbler._base.values import Feedback
 from tricobbler._manifest import access
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.policies import Dependency, StatePolicy
 from tricobbler._store.folder import RunFolder
-from tricobbler._store.history import History
 from tricobbler._store.lines import BrowsedLine, MissedLine, ReadLine
 from tricobbler._store.run_view import RunView
 
@@ -24,32 +23,33 @@ _BROWSED = Fact("access", "", "logs")
 
 
 def input_sources(
-    history: History, policy: StatePolicy, without: Collection[str] = ()
+    instance: InstanceRecord, policy: StatePolicy, without: Collection[str] = ()
 ) -> dict[str, AttemptRecord | None]:
     """The attempt behind each of a state's inputs. An optional one that did not succeed has None."""
     granted = access.granted(policy)
-    return {name: _taken(history, source) for name, source in granted.items() if name not in without}
+    return {name: _taken(instance, source) for name, source in granted.items() if name not in without}
 
 
-def _taken(history: History, source: Dependency) -> AttemptRecord | None:
+def _taken(instance: InstanceRecord, source: Dependency) -> AttemptRecord | None:
     for name in source.states:
-        if result := history.states[name].result:
+        if result := instance.states[name].result:
             return result
     return None
 
 
-def with_output(folder: RunFolder, policy: StatePolicy, feedback: Feedback) -> Feedback:
+def with_output(folder: RunFolder, instance: InstanceRecord, policy: StatePolicy, feedback: Feedback) -> Feedback:
     """Feedback with what the failed command wrote, if the state may have contents."""
-    attempts = folder.history.states[feedback.state].attempts if feedback.state in folder.history.states else []
+    attempts = instance.states[feedback.state].attempts if feedback.state in instance.states else []
     for record in reversed(attempts) if access.has_right(policy, "contents") else ():
-        if record.error is not None and feedback.message == (record.error.message or record.error.type):
+        error = None if record.role == "conclude" else record.error  # That only repeats its round's.
+        if error is not None and feedback.message == (error.message or error.type):
             with suppress(StoreError):
                 return attrs.evolve(feedback, output=folder.texts(record)["output"])
     return feedback
 
 
 class AccessView(RunView):
-    """The run as one attempt may see it: the states that precede its own, and its own earlier attempts.
+    """The run as one attempt may see it: the states that precede its own in its instance, and its own earlier attempts.
 
     Each look that the attempt then rests on goes to `record` before anything is handed over.
     """
@@ -63,6 +63,7 @@ class AccessView(RunView):
         record: Callable[[BrowsedLine | ReadLine | MissedLine], None],
     ) -> None:
         super().__init__(folder)
+        self.instance = folder.history.instances[own.instance]
         self._graph = graph
         self._policy = policy
         self._own = own
@@ -71,6 +72,9 @@ class AccessView(RunView):
     @property
     def status(self) -> str:
         return "running"
+
+    def name_of(self, record: AttemptRecord) -> str:
+        return record.state
 
     def names(self) -> Iterable[str]:
         self._require("logs")
@@ -86,7 +90,7 @@ class AccessView(RunView):
         if state is not None and state != self._own.state and not self._precedes(state):
             raise self._deny(f"state {quote(state)}", "it sees only the states that precede it")
         names = [*self.names(), self._own.state] if state is None else [state]
-        states = self.folder.history.states
+        states = self.instance.states
         return [record for name in names for record in list(states[name].attempts) if self._sees(record)]
 
     def attempt(self, execution_id: str) -> AttemptRecord:
@@ -108,6 +112,11 @@ class AccessView(RunView):
         if source.execution_id not in self._own.read:
             self._record(ReadLine(id=self._own.execution_id, read=source.execution_id))
 
+    def note_result_of(self, state: str) -> None:
+        """Put on record that the attempt has a dependency's result, or has found that there is none."""
+        for record in self._results_of([state]):
+            self.note_read(record)
+
     def results(self) -> list[AttemptRecord]:
         self._require("contents")
         return self._results_of([name for name in self.names() if access.may_open(self._policy, name)])
@@ -122,7 +131,7 @@ class AccessView(RunView):
 
     def _results_of(self, names: Iterable[str]) -> list[AttemptRecord]:
         """These states' results. Finding that one has none goes on record, since a later result would change that."""
-        results = {name: self.folder.history.states[name].result for name in names if name != self._own.state}
+        results = {name: self.instance.states[name].result for name in names if name != self._own.state}
         missed = [name for name, record in results.items() if record is None]
         if new := [name for name in missed if Fact("read", name, None) not in self._own.basis]:
             self._record(MissedLine(id=self._own.execution_id, states=new))
@@ -137,6 +146,8 @@ class AccessView(RunView):
         return state in group_of and (group_of[state] < group_of[self._own.state] or state in self._ancestors)
 
     def _sees(self, record: AttemptRecord) -> bool:
+        if record.instance != self._own.instance:
+            return False
         if record.state == self._own.state:
             return record.part == self._own.part
         return self._precedes(record.state)
@@ -155,7 +166,7 @@ class AccessView(RunView):
             raise self._deny(f"the contents of {quote(state)}", fix)
 
     def _deny(self, what: str, fix: str) -> AccessDenied:
-        who = f"state {quote(self._policy.name)} (accessibility: {self._policy.accessibility})"
+        who = f"state {quote(self.instance.name_of(self._policy.name))} (accessibility: {self._policy.accessibility})"
         return AccessDenied(f"{who} cannot read {what}; {fix}")
 
     def __reduce__(self) -> Any:

@@ -4,85 +4,137 @@ from collections import ChainMap
 from collections.abc import Collection, Mapping
 from itertools import chain
 
+import attrs
+
 from tricobbler._base.basis import Fact, Fingerprint, Symbols
 from tricobbler._base.plain import digest
+from tricobbler._base.records import InstanceRecord
 from tricobbler._base.values import Feedback
 from tricobbler._code.scripts import Scripts
 from tricobbler._manifest import names, run_inputs
+from tricobbler._manifest.graph import Graph
 from tricobbler._runtime.files import Files
+from tricobbler._runtime.given import Given
+from tricobbler._runtime.services import Home
 from tricobbler._runtime.view import with_output
-from tricobbler._scheduler.steps import Step
+from tricobbler._scheduler.crew import Crew
+from tricobbler._scheduler.steps import Body, Nesting
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import Ownership
 
 
-class WorkflowDefinitions:
-    """`staleness.Definitions` for a workflow. `last_owner` is the one before this start or resume."""
+class Homes:
+    """Each manifest's `Home` in one start or resume. `last_owner` is the one before this."""
 
     def __init__(self, workflow: Workflow, run: RunFolder, last_owner: Ownership | None) -> None:
-        self._run = run
-        history = self._history = run.history
-        self._timed = "", 0
-        """The state, and the number of attempts in the run, for which the next two were worked out."""
-        self._seen_at: dict[Fact, float] = {}
-        self._overtaken_at = 0.0
+        self.run = run
+        self.symbols = ChainMap(workflow.symbols, run.history.symbols)
         opened = run_inputs.paths_in(workflow.manifest.master, workflow.parameters).values()
         left = last_owner.ended.files if last_owner and last_owner.ended else {}
-        self.files = Files(workflow.folder, run.path, chain(*opened), workflow.files_of_variables, left)
-        self.script_files = Scripts(workflow.folder)
-        self._workflow = workflow
-        self._symbols = ChainMap(workflow.symbols, history.symbols)
-        for path in history.scripts:
-            self.script_files.look_at(path)
+        self._files = Files(workflow.folder, run.path, chain(*opened), workflow.files_of_variables, left)
+        self._own = workflow.top.crew
+        self._homes: dict[Crew, Home] = {}
+
+    def of(self, body: Body) -> Home:
+        """The home of the manifest that a body is in."""
+        crew = body.crew
+        if crew not in self._homes:
+            scripts = Scripts(crew.folder)
+            for path in self.run.history.scripts:
+                scripts.look_at(path)
+            self._homes[crew] = Home(
+                name="" if crew is self._own else crew.manifest.master.name,
+                folder=crew.folder,
+                parameters=body.run_parameters,
+                mcp_servers=crew.manifest.mcp_servers,
+                scripts=scripts,
+                files=self._files if crew is self._own else self._files.of_workflow(crew.folder),
+            )
+        return self._homes[crew]
+
+
+@attrs.define(eq=False)
+class BodyDefinitions:
+    """`staleness.Definitions` for the top level or one instance. Once entered, it knows what it is `handed`."""
+
+    homes: Homes
+    body: Body
+    record: InstanceRecord
+    enclosing: "BodyDefinitions | None" = None
+    handed: Given | None = None
+
+    @property
+    def graph(self) -> Graph:
+        return self.body.graph
+
+    @property
+    def home(self) -> Home:
+        """That of the manifest that it is in."""
+        return self.homes.of(self.body)
 
     @property
     def symbols(self) -> Symbols:
-        return self._symbols
+        return self.homes.symbols
 
     @property
     def scripts(self) -> Mapping[str, str | None]:
-        return self.script_files.digests
+        return self.home.scripts.digests
 
-    def file(self, state: str, fact: Fact) -> str | None:
-        now = self.files.value_now(fact)
-        # What the run later writes in its own folder is no edit, unless it may come from a state before the reader.
-        if now != fact.value and self.files.is_the_runs_own_doing(fact) and not self._is_overtaken(state, fact):
+    @property
+    def attempt_count(self) -> int:
+        return len(self.homes.run.history.attempts)
+
+    def file(self, fact: Fact) -> str | None:
+        return self.home.files.value_now(fact)
+
+    def is_the_runs_own_doing(self, fact: Fact) -> bool:
+        return self.home.files.is_the_runs_own_doing(fact)
+
+    def given(self, fact: Fact) -> str | None:
+        if self.handed is None:
             return str(fact.value)
-        return now
+        return next((str(each.value) for each in self.handed.facts(fact.name) if each.kind == fact.kind), None)
 
-    def _is_overtaken(self, state: str, fact: Fact) -> bool:
-        """Whether a state that precedes this one has run since this one saw `fact`."""
-        states = self._history.states
-        if self._timed != (state, len(self._history.attempts)):
-            self._timed = state, len(self._history.attempts)
-            self._seen_at = {each: attempt.started for attempt in states[state].attempts for each in attempt.basis}
-            before = (states[name].attempts for name in self._workflow.graph.predecessors(state) if name in states)
-            self._overtaken_at = max((attempts[-1].started for attempts in before if attempts), default=0)
-        last = states[state].attempts[-1].started if states[state].attempts else 0  # For what its `when` read.
-        return self._overtaken_at > self._seen_at.get(fact, last)
+    def _nesting(self, instance: InstanceRecord) -> Nesting | None:
+        step = self.body.step(instance.state, instance.worker)
+        return step.nesting if step else None
+
+    def inside(self, instance: InstanceRecord) -> "BodyDefinitions | None":
+        nesting = self._nesting(instance)
+        return None if nesting is None else BodyDefinitions(self.homes, nesting.body, instance, self)
+
+    def behind(self, instance: InstanceRecord) -> Mapping[str, Collection[str]]:
+        nesting = self._nesting(instance)
+        return nesting.behind if nesting else {}
+
+    def ordering(self, instance: InstanceRecord) -> Collection[str]:
+        nesting = self._nesting(instance)
+        return nesting.ordering if nesting else ()
 
     def output(self, handler: str, failed: str, message: str) -> str:
-        policy = self._workflow.steps[handler].policy
-        return digest(with_output(self._run, policy, Feedback(failed, message)).output)
+        policy = self.body.steps[handler].policy
+        return digest(with_output(self.homes.run, self.record, policy, Feedback(failed, message)).output)
 
     def fallback(self, state: str, worker: str) -> str | None:
-        step = self._step(state, worker)
+        step = self.body.step(state, worker)
         return step.task.fallback_digest if step and step.task else None
 
-    def _step(self, state: str, worker: str) -> Step | None:
-        return self._workflow.workers.get((state, worker)) if worker else self._workflow.steps[state]
-
     def fingerprint(self, state: str, subject: str, worker: str, format: int) -> Fingerprint | None:
-        step = self._step(state, worker)
-        return None if step is None else Fingerprint.of(format, step.facets(subject, format))
+        step = self.body.step(state, worker)
+        return None if step is None else step.as_recorded(subject, format)
 
     def parameter(self, state: str, worker: str, key: str) -> str | None:
-        step = self._step(state, worker)
-        return None if step is None else names.parameter_digest(step.policy, self._workflow.parameters, key)
+        step = self.body.step(state, worker)
+        return None if step is None else names.parameter_digest(step.policy, self.body.parameters, key)
 
     def list_only(self, state: str) -> Collection[str]:
-        step = self._workflow.steps[state]
+        step = self.body.steps[state]
         sources = step.policy.depends_on
         handed = {each for name, source in sources.items() if name not in step.withheld for each in source.states}
-        return set(self._workflow.graph.needs[state]) - handed
+        return set(self.graph.needs[state]) - handed
+
+
+def top_definitions(workflow: Workflow, run: RunFolder, last_owner: Ownership | None) -> BodyDefinitions:
+    """Those of the top level."""
+    return BodyDefinitions(Homes(workflow, run, last_owner), workflow.top, run.history.top)

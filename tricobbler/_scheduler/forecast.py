@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from tricobbler._base.text import count
-from tricobbler._plan.fan_out import has_moved
-from tricobbler._plan.resume import Decision, Turn
-from tricobbler._runtime.files import Files, Reader
-from tricobbler._scheduler.definitions import WorkflowDefinitions
+from tricobbler._plan.decision import Decision, Turn
+from tricobbler._plan.messages import Evaluate
+from tricobbler._runtime.files import Reader
+from tricobbler._runtime.services import Scope
+from tricobbler._scheduler.definitions import top_definitions
 from tricobbler._scheduler.evaluation import evaluate
+from tricobbler._scheduler.executor import scope_of
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store.folder import RunFolder
 
@@ -41,14 +43,14 @@ def reasons(decision: Decision) -> dict[str, str]:
 def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> dict[str, ItemCounts]:
     """The counts for each `for_each` state that would get a turn, as far as its list is known."""
     counts = {}
-    files = WorkflowDefinitions(workflow, folder, None).files
+    definitions = top_definitions(workflow, folder, None)
+    scope = scope_of(definitions, definitions.home.files, None, lambda *_: None)
     for name, turn in decision.turns.items():
-        if workflow.steps[name].policy.for_each is None:
+        if turn.pattern is not None or workflow.top.steps[name].policy.for_each is None:
             continue
         state = folder.history.states.get(name)
-        if (keys := _list_now(workflow, folder, files, name, decision.turns)) is not None:
-            items = state.parts.items if state and state.parts else {}
-            kept = sum(key in turn.kept_items and not has_moved(items[key].basis, at) for at, key in enumerate(keys))
+        if (keys := _list_now(workflow, folder, scope, name, decision.turns)) is not None:
+            kept = sum(turn.keeps_item(key, index) for index, key in enumerate(keys))
             counts[name] = ItemCounts(len(keys) - kept, kept, is_exact=True)
         elif state is not None and state.items is not None:
             unlisted = (state.parts.unlisted if state.parts else None) or ()
@@ -58,26 +60,32 @@ def item_counts(workflow: Workflow, folder: RunFolder, decision: Decision) -> di
 
 
 def _list_now(
-    workflow: Workflow, folder: RunFolder, files: Files, name: str, turns: Mapping[str, Turn]
+    workflow: Workflow, folder: RunFolder, scope: Scope, name: str, turns: Mapping[str, Turn]
 ) -> list[str] | None:
-    if any(need in turns for need in workflow.graph.needs[name]):
+    if any(need in turns for need in workflow.top.graph.needs[name]):
         return None
     try:
-        return evaluate(workflow, name, folder, files, (), Reader(lambda *facts: None, lambda warning: None)).keys
+        return evaluate(
+            workflow.top, scope, folder, Evaluate(name), (), Reader(lambda *facts: None, lambda warning: None)
+        ).keys
     except Exception:  # The resume itself reports that.
         return None
+
+
+def folded(turns: Mapping[str, Turn]) -> dict[str, tuple[Turn, int]]:
+    """The turns for people. An inner state that gets one in several instances stands once, with their number."""
+    alike: dict[str, list[str]] = {}
+    for name, turn in turns.items():
+        alike.setdefault(turn.pattern or name, []).append(name)
+    return {names[0] if len(names) == 1 else pattern: (turns[names[0]], len(names)) for pattern, names in alike.items()}
 
 
 def redone_work(decision: Decision) -> dict[str, str]:
     """The states whose finished work the resume will repeat, each with how much and why."""
     redone = {}
-    for name, turn in decision.turns.items():
-        if not turn.is_certain or not turn.repeats_work:
-            continue
-        amounts = [
-            count(number, noun)
-            for noun, number in (("item", turn.redone_items), ("worker", turn.redone_workers))
-            if number
-        ]
+    repeating = {name: turn for name, turn in decision.turns.items() if turn.is_certain and turn.repeats_work}
+    for name, (turn, instances) in folded(repeating).items():
+        parts = {"instance": instances} if instances > 1 else turn.redone_parts
+        amounts = [count(number, noun) for noun, number in parts.items() if number]
         redone[name] = f"{' and '.join(amounts)}, because {turn.reason}" if amounts else turn.reason
     return redone

@@ -1,12 +1,14 @@
-"""A workflow's `output`, worked out from its parameters and results when a run ends."""
+"""An `output`, worked out from the states' results when a run or an instance ends."""
 
 from typing import Any
+
+import attrs
 
 from tricobbler._base.conversion import shown_data
 from tricobbler._base.failures import AttemptFailed
 from tricobbler._base.plain import EMPTY
+from tricobbler._base.records import InstanceRecord
 from tricobbler._manifest import names
-from tricobbler._manifest.policies import Dependency
 from tricobbler._manifest.template_errors import TemplateError
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.namespace import Namespace
@@ -15,14 +17,10 @@ from tricobbler._store import layout, lines
 from tricobbler._store.owner import Owner
 
 
-def work_out(written: Any, scope: Scope, services: Services) -> Any:
-    """A state without a result is None, and so is a text that fails for that reason. It blocks, and may raise."""
-    history = services.owner.history
-    sources = {
-        name: history.states[name].result for name in names.names_in_value(written) if name in scope.graph.states
-    }
-    namespace = Namespace(
-        inputs=[Inputs(services.owner, {name: Dependency(name) for name in sources}, sources, EMPTY)],
+def namespace_of_run(scope: Scope, services: Services) -> Namespace:
+    """What the names in the top level's `output` mean, but for those of its states."""
+    return Namespace(
+        inputs=[],
         settings=scope.parameters,
         feedback=(),
         files=scope.files,
@@ -30,6 +28,12 @@ def work_out(written: Any, scope: Scope, services: Services) -> Any:
         note=lambda *facts: None,
         warn=services.log.warn,
     )
+
+
+def work_out(written: Any, instance: InstanceRecord, owner: Owner, outside: Namespace) -> Any:
+    """A state without a result is None, and so is a text that fails for that reason. It blocks, and may raise."""
+    sources = {name: instance.states[name].result for name in names.names_in_value(written) if name in instance.outline}
+    namespace = attrs.evolve(outside, inputs=[Inputs(owner, EMPTY, sources, EMPTY), *outside.inputs])
 
     def value_of(part: Any) -> Any:
         if isinstance(part, dict):

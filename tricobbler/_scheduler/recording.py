@@ -2,15 +2,24 @@
 
 import os
 import time
+from collections import deque
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from tricobbler._base.inner_names import Located
+from tricobbler._base.ledger import base_of
+from tricobbler._base.outline import StateEntry, WaitEntry
 from tricobbler._base.records import FORMAT
-from tricobbler._manifest import yaml_writer
+from tricobbler._base.text import shorten
+from tricobbler._manifest import names, yaml_writer
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.manifest import source_of
 from tricobbler._plan import messages as m
+from tricobbler._scheduler.steps import Body
 from tricobbler._scheduler.workflow import Workflow
 from tricobbler._store import layout, lines
+
+_SHOWN_CHARACTERS = 500
 
 
 def manifest_text(workflow: Workflow) -> str:
@@ -28,6 +37,7 @@ def owner_line(workflow: Workflow, run_folder: Path, env_file: Path | None) -> l
         return [os.path.relpath(path, run_folder), str(path)]
 
     manifest, source = workflow.manifest, source_of(workflow.manifest)
+    top, *bodies = outlines(workflow.top, workflow.secrets_of_settings.mask)
     return lines.OwnerLine(
         epoch=0,
         time=0,
@@ -39,34 +49,52 @@ def owner_line(workflow: Workflow, run_folder: Path, env_file: Path | None) -> l
         manifest=place(source.path) if source else [],
         cwd=place(Path.cwd()),
         env_file=place(env_file) if env_file else [],
-        states=outline(workflow.graph),
-        questions={name: step.fingerprint for name, step in workflow.steps.items() if step.policy.wait is not None},
+        states=top,
+        bodies=bodies,
+        questions={name: step.fingerprint for name, step in workflow.top.steps.items() if step.policy.wait is not None},
         symbols={key: dict(names) for key, names in workflow.symbols.items()},
     )
 
 
-def outline(graph: Graph) -> list[lines.StateEntry]:
-    """The states, in plan order."""
-    entries = []
-    for name in graph.order:
-        policy = graph.states[name]
-        wait = None if policy.wait is None else lines.WaitEntry(policy.wait.get("schema"), policy.timeout)
-        entries.append(
-            lines.StateEntry(
-                name,
-                policy.stage,
-                policy.priority,
-                graph.needs[name],
-                policy.on_failure,
-                not policy.idempotent,
-                wait,
-                graph.choices.get(name, ()),
-            )
-        )
-    return entries
+def outlines(top: Body, mask: Callable[[str], str]) -> list[list[StateEntry]]:
+    """The states of the top level, and then those of each body, in plan order."""
+    numbers: dict[Body, int] = {}
+    found, pending = [], deque([top])
+    while pending:
+        body, entries = pending.popleft(), []
+        for name in body.graph.order:
+            inner = body.inner(name) if body.depth else {}
+            for each in inner.values():
+                if each not in numbers:
+                    numbers[each] = len(numbers)
+                    pending.append(each)
+            entries.append(state_entry(body.graph, name, {key: numbers[each] for key, each in inner.items()}, mask))
+        found.append(entries)
+    return found
 
 
-def settle_line(settle: m.Settle, fingerprint: dict[str, str]) -> lines.SettleLine | None:
+def state_entry(graph: Graph, name: str, bodies: dict[str, int], mask: Callable[[str], str]) -> StateEntry:
+    """What readers need to know of one state."""
+    policy = graph.states[name]
+    wait = None if policy.wait is None else WaitEntry(policy.wait.get("schema"), policy.timeout)
+    shown = None
+    if policy.check or policy.inputs or policy.files or policy.repeat:
+        shown = {key: shorten(mask(text), _SHOWN_CHARACTERS) for key, text in names.in_words(policy).items() if text}
+    return StateEntry(
+        name,
+        policy.stage,
+        policy.priority,
+        graph.needs[name],
+        policy.on_failure,
+        not policy.idempotent,
+        wait,
+        graph.choices.get(name, ()),
+        bodies or None,
+        shown,
+    )
+
+
+def settle_line(settle: m.Settle, fingerprint: dict[str, str], instance: int) -> lines.SettleLine | None:
     """The line for an outcome. A plain success has none, since its commit has settled the state."""
     if settle.status == "succeeded" and settle.reason is None:
         return None
@@ -78,13 +106,14 @@ def settle_line(settle: m.Settle, fingerprint: dict[str, str]) -> lines.SettleLi
         cause=settle.cause,
         by=settle.by,
         fingerprint={} if settle.status == "succeeded" else fingerprint,
+        instance=instance,
     )
 
 
-def reset_line(reset: m.Reset) -> lines.ResetLine | None:
+def reset_line(reset: m.Reset, instance: int) -> lines.ResetLine | None:
     """The line for a reset, unless that changes nothing."""
     dropped = {name: list(keys) for name, keys in reset.dropped.items() if keys}
-    if not reset.reasons and not dropped and not reset.void_answers:
+    if not reset.reasons and not dropped and not reset.void_answers and not reset.void_instances:
         return None
     return lines.ResetLine(
         states=dict(reset.reasons),
@@ -92,13 +121,27 @@ def reset_line(reset: m.Reset) -> lines.ResetLine | None:
         dropped=dropped,
         same_work=list(reset.same_work),
         void_answers=list(reset.void_answers),
+        void_instances=list(reset.void_instances),
+        instance=instance,
     )
 
 
-def items_line(listed: m.Listed) -> lines.ItemsLine:
-    """The line for a state's list."""
+def items_line(listed: m.Listed, located: Located, keys: Sequence[str]) -> lines.ItemsLine:
+    """The line for a state's list, whose items have these keys."""
+    instances = [each for each in (located.state.instances or {}).values() if not each.worker]
+    indexes = {key: index for index, key in enumerate(keys)} if instances else {}
+    places = {}
+    for each in instances:
+        index = indexes.get(base_of(each.key))
+        if index != (each.place if each.is_current else None):
+            places[each.key] = index
     return lines.ItemsLine(
-        state=listed.state, count=listed.count, stale=list(listed.stale), unlisted=list(listed.unlisted)
+        state=listed.state,
+        count=listed.count,
+        stale=list(listed.stale),
+        unlisted=list(listed.unlisted),
+        places=places,
+        instance=located.instance.number,
     )
 
 

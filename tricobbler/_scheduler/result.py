@@ -93,7 +93,9 @@ class RunResult:
     @cached_property
     def states(self) -> Mapping[str, StateResult]:
         """How each state stands, in plan order."""
-        return MappingProxyType({name: outcomes.state_result(self._history, name) for name in self._history.outline})
+        return MappingProxyType(
+            {name: outcomes.state_result(self._history.states[name]) for name in self._history.outline}
+        )
 
     @property
     def usage(self) -> Usage:
@@ -102,7 +104,7 @@ class RunResult:
 
     def summary(self) -> dict[str, Any]:
         """Who passed, who failed and why, as plain data in plan order. It has no times, ids or paths."""
-        return outcomes.summary(self._history, self.status, self._history.outline)
+        return outcomes.summary(self._history, self._history.top, self.status, self._history.outline)
 
     def _failures(self) -> list[str]:
         states = (self._history.states[name] for name in self._history.outline)

@@ -11,25 +11,24 @@ import attrs
 
 from tricobbler._base.errors import StoreError
 from tricobbler._base.failures import AttemptFailed
-from tricobbler._base.plain import EMPTY
 from tricobbler._base.text import quote
 from tricobbler._isolation import descriptors
 from tricobbler._manifest import variables
 from tricobbler._manifest.manifest import source_of
 from tricobbler._manifest.problems import Problems
 from tricobbler._plan import messages as m
-from tricobbler._plan.plan import Plan
-from tricobbler._plan.resume import Decision, Request
+from tricobbler._plan.decision import Decision, Request
 from tricobbler._runtime import sealing
 from tricobbler._runtime.resources import Resources, open_resources
 from tricobbler._runtime.run_log import RunLog
-from tricobbler._runtime.services import Scope, Services
+from tricobbler._runtime.services import Services
 from tricobbler._runtime.watchdog import Watchdog
 from tricobbler._scheduler import forecast, recording
 from tricobbler._scheduler.blocking import run_blocking
-from tricobbler._scheduler.definitions import WorkflowDefinitions
-from tricobbler._scheduler.driver import Driver, record_reset
+from tricobbler._scheduler.definitions import top_definitions
+from tricobbler._scheduler.driver import Driver
 from tricobbler._scheduler.events import Handler
+from tricobbler._scheduler.executor import record_resets
 from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
@@ -115,6 +114,7 @@ class Run:
         publisher = Publisher(self.handlers, resources, log)
         services = Services(
             execution=self.workflow.manifest.execution,
+            folder=self.workflow.folder,
             owner=owner,
             secrets=self.workflow.secrets,
             log=log,
@@ -149,18 +149,18 @@ class Run:
 
     def _has_work(self, line: OwnerLine) -> bool:
         """False for a resume that has nothing to run and nothing new to record. It leaves the folder as it is."""
-        if self.resumption is None or self.resumption.decision.turns:
+        if self.resumption is None or self.resumption.decision.turns or self.resumption.request.redo:
             return True
         owner = self.resumption.owner
         if self.workflow.manifest.output is not None or owner.output_copy():  # It is worked out at each end.
             return True
         history = owner.history
-        is_same = list(history.outline.values()) == line.states and history.parameters == line.parameters
+        is_same = history.has_outline(line) and history.parameters == line.parameters
         return history.status != "succeeded" or not is_same
 
     def _earlier_folder(self) -> Path | None:
         """The current folder that the run began in, if its functions would now run in another."""
-        if self.resumption is None or not self.workflow.runs_functions:
+        if self.resumption is None or not self.workflow.demands.runs_functions:
             return None
         places = next((owner.signed.cwd for owner in self.resumption.owner.history.owners if owner.signed.cwd), [])
         folders = [Path(os.path.normpath(self.folder / place)) for place in places]
@@ -170,7 +170,7 @@ class Run:
 
     def _concurrency(self, log: RunLog) -> int:
         wanted = self.max_concurrency or self.workflow.manifest.execution.max_concurrency
-        possible = descriptors.room_for(wanted) if self.workflow.holds_descriptors else wanted
+        possible = descriptors.room_for(wanted) if self.workflow.demands.holds_descriptors else wanted
         if possible < wanted:
             log.warn_of_setup(
                 f"there are file descriptors for {possible} attempts at once, so the rest queue; raise ulimit -n"
@@ -179,7 +179,7 @@ class Run:
 
     async def _reach_cluster(self, resources: Resources) -> None:
         manifest = self.workflow.manifest
-        if not self.workflow.uses_dask or not variables.expand(manifest.execution.dask.get("address", "")):
+        if not self.workflow.demands.uses_dask or not variables.expand(manifest.execution.dask.get("address", "")):
             return
         from tricobbler._isolation.dask_cluster import cluster_of
 
@@ -198,7 +198,7 @@ class Run:
         if decision.hold is not None:
             held = list(decision.hold.states)
             return m.Pause(decision.hold.reason, held[0], held)
-        record_reset(services, decision.reset)
+        record_resets(services, decision.resets)
         return m.Begin()
 
     def _identity(self) -> dict[str, Any]:
@@ -228,25 +228,14 @@ class Run:
             publisher.emit("run.started", None, None, self._identity() | details)
 
     def _driver(self, services: Services, publisher: Publisher) -> Driver:
-        workflow, history = self.workflow, services.owner.history
-        definitions = WorkflowDefinitions(workflow, services.owner, history.owners[-2] if history.owners[1:] else None)
-        plan = Plan(
-            workflow.manifest,
-            definitions,
-            past=history.states if self.resumption else EMPTY,
+        history = services.owner.history
+        return Driver(
+            top_definitions(self.workflow, services.owner, history.owners[-2] if history.owners[1:] else None),
+            services,
+            publisher,
+            self.stop,
             waiver=self.resumption.request.waiver if self.resumption else "nothing",
             max_concurrency=self._concurrency(services.log),
-            agent_limits=workflow.agent_limits,
             last_group=self.last_group,
             only=self.only,
         )
-        scope = Scope(
-            graph=workflow.graph,
-            folder=workflow.folder,
-            parameters=workflow.parameters,
-            mcp_servers=workflow.manifest.mcp_servers,
-            scripts=definitions.script_files,
-            files=definitions.files,
-            why_stale=plan.why_stale,
-        )
-        return Driver(plan, workflow, scope, services, publisher, self.stop)

@@ -7,8 +7,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from tricobbler._agents.arguments import as_agents, by_name
 from tricobbler._agents.base import BaseAgent
 from tricobbler._base.errors import ManifestError, UsageError
+from tricobbler._base.inner_names import readings
 from tricobbler._base.plain import thaw
 from tricobbler._base.secrets import Secrets, looks_random
 from tricobbler._base.text import nearest, quote, suggest
@@ -17,7 +19,6 @@ from tricobbler._manifest.manifest import Manifest, folder_of, graph_of, reread
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform, shape
 from tricobbler._scheduler import events
-from tricobbler._scheduler.arguments import as_agents, by_name
 from tricobbler._scheduler.events import Event
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
@@ -27,7 +28,7 @@ from tricobbler._store.folder import RunFolder
 from tricobbler._store.owner import Owner
 
 if TYPE_CHECKING:  # The engine is imported when something runs. It is a fifth of the package's import time.
-    from tricobbler._plan.resume import Decision
+    from tricobbler._plan.decision import Decision
     from tricobbler._scheduler.forecast import ItemCounts
     from tricobbler._scheduler.run import Resumption, Run
     from tricobbler._scheduler.workflow import Workflow
@@ -210,6 +211,8 @@ class Scheduler:
         graph = graph_of(self._manifest)
         if (group := graph.last_group(until)) is None:
             fix = suggest(str(until), [*self._manifest.master.stages, *graph.states])
+            if any(readings(str(until), graph.states)):
+                fix = "to stop inside an instance, use only (--only)"
             raise UsageError(f"until names no stage or state: {quote(until)}; {fix}")
         return group
 
@@ -224,8 +227,8 @@ class Scheduler:
     ) -> "Run":
         from tricobbler._scheduler.run import Run
 
-        if only is not None and only not in workflow.steps:
-            raise UsageError(f"only names no state: {quote(only)}; {suggest(str(only), workflow.steps)}")
+        if only is not None and not workflow.top.has_state(str(only)):
+            raise UsageError(f"only names no state: {quote(only)}; {suggest(str(only), workflow.top.state_names())}")
         return Run(
             only=only,
             workflow=workflow,
@@ -260,7 +263,7 @@ class Scheduler:
     def _resumed(
         self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None, only: str | None
     ) -> Iterator["Run"]:
-        from tricobbler._plan.resume import Request
+        from tricobbler._plan.decision import Request
         from tricobbler._scheduler.findings import review
         from tricobbler._scheduler.run import Resumption
 
@@ -278,7 +281,7 @@ class Scheduler:
 
     @contextmanager
     def _dry_run(self, redo: Iterable[str], keep_finished: bool) -> Iterator["tuple[Workflow, RunFolder, Decision]"]:
-        from tricobbler._plan.resume import Request
+        from tricobbler._plan.decision import Request
         from tricobbler._scheduler.findings import review
 
         folder = RunFolder(self._existing_folder())
@@ -302,14 +305,12 @@ def refuse_warnings(scheduler: Scheduler, past: RunFolder | None = None) -> None
             raise ManifestError(list(workflow.warnings))
 
 
-def dry_run(
-    scheduler: Scheduler, redo: Iterable[str], keep_finished: bool
-) -> "tuple[dict[str, str], dict[str, ItemCounts]]":
-    """What `explain_resume` gives, and the items of each `for_each` state among that."""
+def dry_run(scheduler: Scheduler, redo: Iterable[str], keep_finished: bool) -> "tuple[Decision, dict[str, ItemCounts]]":
+    """What a resume would do, and the items of each `for_each` state among that."""
     from tricobbler._scheduler import forecast
 
     with scheduler._dry_run(redo, keep_finished) as (workflow, folder, decision):
-        return forecast.reasons(decision), forecast.item_counts(workflow, folder, decision)
+        return decision, forecast.item_counts(workflow, folder, decision)
 
 
 def _names(redo: Iterable[str]) -> set[str]:

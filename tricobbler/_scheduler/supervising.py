@@ -81,7 +81,9 @@ class Supervisor:
         record = owner.history.attempts.get(result.execution_id or "")
         for key in record.read if record else ():
             source = owner.history.attempts[key]
-            if source.state != self._start.state:  # What a worker read reaches its supervisor through the outcome.
+            if (
+                source.state != self._start.state and source.instance == attempt.record.instance
+            ):  # What a worker read reaches its supervisor through the outcome.
                 attempt.view.note_read(source)
         if result.error is not None:
             return Outcome("failed", None, result.error, result.error.error_class, result.execution_id)

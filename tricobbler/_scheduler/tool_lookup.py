@@ -12,6 +12,7 @@ from tricobbler._code.loading import CodeNotFound, Referenced, load_function
 from tricobbler._code.reach import definition_of
 from tricobbler._isolation.function import Function
 from tricobbler._manifest import variables
+from tricobbler._manifest.levels import Level
 from tricobbler._manifest.manifest import Manifest, folder_of
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
@@ -43,15 +44,22 @@ class ToolLookup:
         self._facets: dict[tuple[str, ...], dict[str, str]] = {}
         self._servers: dict[str, Any] = {}
 
-    def load_all(self) -> None:
+    def load_all(self, levels: Iterable[Level]) -> None:
         """Import the files of all tools. What goes wrong is noted when a state is equipped."""
-        for policy in self._manifest.states:
+        for policy in (policy for level in levels for policy in level.states.values()):
             for reference in policy.resources.get("tools", ()):
                 if ":" in reference and reference not in self._not_loaded:
                     try:
                         self._python_tool(reference)
                     except (CodeNotFound, ValueError) as error:
                         self._not_loaded[reference] = error
+
+    def define_all(self, levels: Iterable[Level]) -> None:
+        """Work out the definitions of all states' tools."""
+        for level in levels:
+            for where, policy in level.placed():
+                if policy.resources:
+                    self.equip(where, policy)
 
     def equip(self, where: Where, policy: StatePolicy) -> tuple[Equipment, dict[str, str]]:
         """The state's tools, and the facets that they add to its fingerprint."""
@@ -126,7 +134,7 @@ class ToolLookup:
         settings = None
         try:
             settings = servers.as_configured(definition, self._parameters)
-            if "command" in definition:
+            if "command" in definition and not settings["command"][0].startswith("<"):  # That is a stand-in.
                 mistakes += program_mistakes({**definition, "command": settings["command"]}, folder_of(self._manifest))
         except ValueError as error:
             mistakes.append((("command",), str(error)))

@@ -83,11 +83,14 @@ def _finish_line(
     )
 
 
-def write_small(path: str, attachment: dict[str, Any], texts: dict[str, Any], error: ErrorInfo | None) -> Staged:
+def write_small(
+    path: str, attachment: dict[str, Any], texts: dict[str, Any], error: ErrorInfo | None, is_parked: bool
+) -> Staged:
     """Write the attachment of a result that `is_small`."""
     pickled = pickle.dumps(attachment, _PROTOCOL)
     body = pickled + b"\n" + _texts_line(texts)
     finish = _finish_line(attachment, error, hashlib.sha256(body).hexdigest(), len(pickled), len(body))
+    finish.parked = is_parked
     encoded = lines.encode(finish)
     layout.write_file(path, body + encoded)
     return Staged(path, finish, encoded)

@@ -46,17 +46,19 @@ class RunReader:
 
     def list_attachments(self) -> list[dict[str, Any]]:
         """A dict for each attempt that has ended, without its contents."""
+        history = self._folder.history
         ended = [record for record in self._view.attempts() if record.status is not None]
-        return [outcomes.listing_entry(self._folder.history, record) for record in ended]
+        return [outcomes.listing_entry(history, each) | {"state": self._view.name_of(each)} for each in ended]
 
     def get_attachment(self, execution_id: str) -> dict[str, Any]:
         """An attempt's attachment, with its `result`. This unpickles."""
-        return self._folder.attachment(self._view.committed(execution_id))
+        record = self._view.committed(execution_id)
+        return self._folder.attachment(record) | {"state": self._view.name_of(record)}
 
     def get_attachment_by_state(self, state: str, stage: str | None = None) -> dict[str, Any] | None:
         """The state's latest attachment, or None if it has none or is not in `stage`. This unpickles."""
         record = self._view.latest(state)
-        if record is None or stage not in (None, outcomes.stage_of(self._folder.history, state)):
+        if record is None or stage not in (None, outcomes.stage_of(self._folder.history, record)):
             return None
         return self.get_attachment(record.execution_id)
 
@@ -65,13 +67,13 @@ class RunReader:
         return [self.get_attachment(record.execution_id) for record in self._view.results()[::-1][: max(n, 0)]]
 
     def get_transcript(self, execution_id: str) -> list[dict[str, Any]]:
-        """The messages of a chat attempt, so far. Other attempts have none."""
-        return messages_in(self._folder.transcript(self._view.open(execution_id).execution_id))
+        """The messages of a chat attempt, so far. For a loop, those of its last round. Other attempts have none."""
+        return messages_in(self._folder.conversation(self._view.open(execution_id)))
 
     def summary(self) -> dict[str, Any]:
         """Who passed, who failed and why, as plain data in plan order. It has no times, ids or paths."""
         status = self.status
-        return outcomes.summary(self._folder.history, status, self._view.outcomes())
+        return outcomes.summary(self._folder.history, self._view.instance, status, self._view.outcomes())
 
 
 class AgentContext(RunReader):
@@ -96,7 +98,7 @@ class AgentContext(RunReader):
     def states(self) -> Mapping[str, StateResult]:
         """How each state stands, in plan order."""
         history = self._folder.refresh()
-        return MappingProxyType({name: outcomes.state_result(history, name) for name in history.outline})
+        return MappingProxyType({name: outcomes.state_result(history.states[name]) for name in history.outline})
 
     @property
     def usage(self) -> Usage:
@@ -106,7 +108,7 @@ class AgentContext(RunReader):
     def signal(self, state: str, value: Any) -> None:
         """Answer a wait state, before or after it asks. A second answer, or one that breaks the schema, is refused."""
         self._folder.refresh()
-        signals.write_answer(self._folder, state, value)
+        signals.write_answer(self._folder, signals.asking_state(self._folder, state), value)
 
     def __repr__(self) -> str:
         return f"<AgentContext {self.run_id}: {self.status}>"

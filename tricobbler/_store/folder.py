@@ -85,6 +85,11 @@ class RunFolder:
             pass
         return entries
 
+    def conversation(self, record: AttemptRecord) -> list[dict[str, Any]]:
+        """Like `transcript`. The attempt that ends a loop stands for the last round."""
+        last_round = record.inputs.get("previous") if record.role == "conclude" else None
+        return self.transcript(last_round or record.execution_id)
+
     def unjournalled_finishes(self) -> list[FinishLine]:
         """The last owner's attempts that were renamed into place just before it died."""
         history = self.history

@@ -7,12 +7,15 @@ from typing import Any, assert_never
 import attrs
 
 from tricobbler._base.basis import Basis, Fact, Fingerprint
-from tricobbler._base.ledger import Part, Sources, StateOutcome, skip_basis, turn_basis
+from tricobbler._base.inner_names import every_state
+from tricobbler._base.ledger import Part, StateOutcome, round_key, turn_basis
+from tricobbler._base.outline import Outline, StateEntry
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import FORMAT, AttemptRecord, RunStatus, StateRecord, Tokens
-from tricobbler._store import lines, resting
+from tricobbler._base.records import FORMAT, AttemptRecord, InstanceRecord, RunStatus, StateRecord, Tokens
+from tricobbler._store import lines, resting, state_changes
 from tricobbler._store.journal import UnfitLine
-from tricobbler._store.lines import EndLine, Line, OwnerLine, StateEntry
+from tricobbler._store.lines import EndLine, Line, OwnerLine
+from tricobbler._store.state_changes import state_in
 
 
 @attrs.define
@@ -36,14 +39,16 @@ class History:
         self.workflow = ""
         self.parameters: Mapping[str, Any] = EMPTY
         """The parameters that were given to the run, over the manifest's."""
-        self.outline: dict[str, StateEntry] = {}
-        """The current manifest's states, in plan order."""
+        self.top = InstanceRecord(0)
+        self.states = self.top.states
+        self.instances = [self.top]
+        """By number."""
+        self.bodies: list[Outline] = []
         self.symbols: dict[str, Mapping[str, str]] = {}
         self.scripts: set[str] = set()
         """The path of every script that an attempt has run."""
         self.files: set[tuple[str, str]] = set()
         """The kind and the name of every fact about files."""
-        self.states: dict[str, StateRecord] = {}
         self.attempts: dict[str, AttemptRecord] = {}
         self.committed: list[AttemptRecord] = []
         self.status: RunStatus | None = None
@@ -53,8 +58,26 @@ class History:
         """Reported tokens, plus an estimate for each reply that reported none."""
         self.dollars_spent = 0.0
         """The same in money."""
-        self._handles: dict[str, list[str]] = {}
         self._part_bases: dict[Basis, Basis] = {}
+        self._fingerprints: dict[Fingerprint, Fingerprint] = {}
+
+    @property
+    def outline(self) -> Outline:
+        """The current manifest's states, in plan order."""
+        return self.top.outline
+
+    def state_of(self, attempt: AttemptRecord) -> StateRecord:
+        """The state that an attempt belongs to."""
+        return self.instances[attempt.instance].states[attempt.state]
+
+    def name_of(self, attempt: AttemptRecord) -> str:
+        """That state, as the whole run names it."""
+        return self.instances[attempt.instance].name_of(attempt.state)
+
+    def has_outline(self, line: OwnerLine) -> bool:
+        """Whether the states in a line are the ones on record."""
+        bodies = [list(body.values()) for body in self.bodies]
+        return line.states == list(self.outline.values()) and line.bodies == bodies
 
     def apply(self, line: Line) -> None:
         """Take one more line into account."""
@@ -63,6 +86,8 @@ class History:
                 self._on_start(line)
             case lines.FinishLine():
                 self._on_finish(line)
+            case lines.EnterLine():
+                self._on_enter(line)
             case lines.UsageLine():
                 self._on_usage(line)
             case lines.ReadLine():
@@ -86,13 +111,15 @@ class History:
             case lines.BatchLine():
                 self._on_batch(line)
             case lines.SettleLine():
-                self._on_settle(line)
+                state_changes.on_settle(self._instance(line.instance), line, self.format)
             case lines.ResetLine():
-                self._on_reset(line)
+                state_changes.on_reset(self._instance(line.instance), line, self.format)
             case lines.ItemsLine():
-                self._on_items(line)
+                state_changes.on_items(self._instance(line.instance), line)
             case lines.AskLine():
-                self._on_ask(line)
+                state_changes.on_ask(self._instance(line.instance), line, self.format)
+            case lines.ParkLine():
+                state_changes.on_park(self._instance(line.instance), line)
             case lines.OwnerLine():
                 self._on_owner(line)
             case lines.EndLine():
@@ -102,24 +129,23 @@ class History:
             case _:
                 assert_never(line)
 
-    def sources(self, name: str) -> Sources:
-        """The states whose outcomes `name` is given."""
-        entry = self.outline.get(name)
-        return Sources(entry.needs, self._handles.get(name, ()), entry.choices) if entry else Sources()
-
     def states_to_redo(self) -> list[str]:
         """The states that are not idempotent, and that a resume must be told about before it runs anything."""
         ended = self.owners[-1].ended if self.owners else None
         if ended is not None and ended.redo:
             return ended.redo
-        handled = {name for names in self._handles.values() for name in names if self.states[name].status == "failed"}
-        once_only = (self.states[name] for name, entry in self.outline.items() if entry.once and name not in handled)
-        return [state.name for state in once_only if state.status != "succeeded" and state.was_cut_off]
+        unsure = []
+        for instance, state in every_state(self.top):
+            entry = instance.outline[state.name]
+            is_handled = state.status == "failed" and entry.on_failure in instance.outline.handles
+            if entry.once and not is_handled and state.status != "succeeded" and state.was_cut_off:
+                unsure.append(instance.name_of(state.name))
+        return unsure
 
-    def _state(self, name: str) -> StateRecord:
-        if name not in self.states:
-            raise UnfitLine(name)
-        return self.states[name]
+    def _instance(self, number: int) -> InstanceRecord:
+        if number >= len(self.instances):
+            raise UnfitLine(number)
+        return self.instances[number]
 
     def _attempt(self, execution_id: str) -> AttemptRecord:
         if execution_id not in self.attempts:
@@ -134,7 +160,7 @@ class History:
 
     def _on_owner(self, line: OwnerLine) -> None:
         if line.states is not None:
-            self._take_outline(line.states)
+            self._take_outlines(line.states, line.bodies)
         self.owners.append(Ownership(line))
         self.epoch = line.epoch
         self.format = line.format
@@ -144,20 +170,22 @@ class History:
         self.status = self.reason = None
         self._nothing_runs()
 
-    def _take_outline(self, entries: list[StateEntry]) -> None:
-        outline = {entry.name: entry for entry in entries}
-        if not all(need in outline for entry in entries for need in chain(entry.needs, *entry.choices)):
-            raise UnfitLine("needs")
-        self.outline = outline
-        self._handles = {}
-        earlier = set()
-        for entry in entries:
-            earlier.add(entry.name)
-            if entry.name not in self.states:
-                self.states[entry.name] = StateRecord(entry.name)
-            # A target that comes later is a handler. One that comes earlier is repaired from.
-            if entry.on_failure is not None and entry.on_failure not in earlier:
-                self._handles.setdefault(entry.on_failure, []).append(entry.name)
+    def _take_outlines(self, top: list[StateEntry], bodies: list[list[StateEntry]]) -> None:
+        outlines = [Outline(entries) for entries in (top, *bodies)]
+        for outline in outlines:
+            for entry in outline.values():
+                has_needs = all(need in outline for need in chain(entry.needs, *entry.choices))
+                if not has_needs or any(number >= len(bodies) for number in (entry.bodies or {}).values()):
+                    raise UnfitLine(entry.name)
+        self.top.follow(outlines[0])
+        self.bodies = outlines[1:]
+        for instance in self.instances[1:]:  # Each comes after its parent.
+            instance.follow(self._outline_of(instance))
+
+    def _outline_of(self, instance: InstanceRecord) -> Outline:
+        entry = instance.parent.outline.get(instance.state) if instance.parent else None
+        number = (entry.bodies or {}).get(instance.worker) if entry else None
+        return Outline() if number is None else self.bodies[number]
 
     def _on_end(self, line: EndLine) -> None:
         if not self.owners:
@@ -168,26 +196,20 @@ class History:
         self._nothing_runs()
 
     def _nothing_runs(self) -> None:
-        for state in self.states.values():
-            if state.status == "running":
-                state.status = "pending"
+        for instance in self.instances:
+            for state in instance.states.values():
+                if state.status == "running":
+                    state.status = "pending"
 
     # Attempts
 
     def _on_start(self, line: lines.StartLine) -> None:
-        state = self._state(line.state)
+        instance = self._instance(line.instance)
+        state = state_in(instance, line.state)
         if line.id in self.attempts:
             raise UnfitLine(line.id)
         if line.parent is not None:
             self._attempt(line.parent)
-        inputs = line.inputs or EMPTY
-        handed = [self._attempt(execution_id).state for execution_id in inputs.values()]
-        fingerprint = Fingerprint.of(self.format, line.fingerprint)
-        if line.part:
-            basis = resting.by_starting_part(line, fingerprint, handed, self.sources(state.name), self.states)
-            basis = self._part_bases.setdefault(basis, basis)  # A million items then share one.
-        else:
-            basis = turn_basis(self.states, self.sources(state.name), fingerprint)
         attempt = self.attempts[line.id] = AttemptRecord(
             execution_id=line.id,
             state=state.name,
@@ -199,17 +221,61 @@ class History:
             agent_id=line.agent,
             epoch=self.epoch,
             started=line.time,
-            inputs=inputs,
-            fingerprint=line.fingerprint,
-            basis=basis,
+            inputs=line.inputs or EMPTY,
+            basis=(basis := self._basis_at_start(instance, state, line)),
+            fingerprint=self._fingerprint(line.fingerprint),
+            instance=instance.number,
+            within=instance.attempt.execution_id if instance.attempt else None,
+            round=line.round,
         )
         state.attempts.append(attempt)
         if line.role == "worker":
+            state.worker_places = state.worker_places or {}
+            state.worker_places.setdefault(line.part, len(state.worker_places))
             return
         state.status, state.basis = "running", basis
         state.reason = state.last_failure = None
         if self.format == 1 and state.parts is not None:  # It did not record which conversation went on.
             self._rest_on_workers(attempt, state.parts.admitted.get(line.part, ()))
+
+    def _fingerprint(self, facets: Mapping[str, str]) -> Fingerprint:
+        fingerprint = Fingerprint.of(self.format, facets)
+        return self._fingerprints.setdefault(fingerprint, fingerprint)
+
+    def _basis_at_start(self, instance: InstanceRecord, state: StateRecord, line: lines.StartLine) -> Basis:
+        handed = [self._attempt(execution_id).state for execution_id in (line.inputs or EMPTY).values()]
+        sources, fingerprint = instance.outline.sources(state.name), self._fingerprint(line.fingerprint)
+        if line.part:
+            basis = resting.by_starting_part(line, fingerprint, handed, sources, instance.states)
+        else:
+            basis = turn_basis(instance.states, sources, fingerprint)
+        if line.rounds:
+            rounds = state.own_parts().rounds
+            keys = [round_key(line.part, number) for number in range(min(line.rounds, len(rounds) + 1))]
+            if not all(key in rounds for key in keys):
+                raise UnfitLine(line.id)
+            basis = basis.union(*(rounds[key].basis for key in keys))
+        return self._part_bases.setdefault(basis, basis) if line.part else basis  # A million items then share one.
+
+    def _on_enter(self, line: lines.EnterLine) -> None:
+        attempt = self._attempt(line.id)
+        state = self.state_of(attempt)
+        known = state.instances or {}
+        instance = known.get(line.key)
+        if line.instance != (instance.number if instance else len(self.instances)):
+            raise UnfitLine(line.id)
+        if instance is None:
+            place = (state.worker_places or {}).get(line.key) if attempt.worker else attempt.item
+            parent = self.instances[attempt.instance]
+            instance = InstanceRecord(line.instance, parent, state.name, line.key, attempt.worker, place, attempt.round)
+            instance.follow(self._outline_of(instance))
+            self.instances.append(instance)
+            known[line.key] = instance
+            state.instances = known
+        if attempt.item is not None:
+            instance.place = attempt.item
+        instance.attempt, instance.is_current, instance.is_void = attempt, True, False
+        attempt.opens = instance.number
 
     def _rest_on(self, attempt: AttemptRecord, *facts: Fact) -> None:
         basis = attempt.basis.union(facts)
@@ -222,7 +288,7 @@ class History:
         attempt, source = self._attempt(line.id), self._attempt(line.read)
         attempt.read += (source.execution_id,)
         if source.state != attempt.state:
-            self._rest_on(attempt, *resting.by_reading(self.states[source.state]))
+            self._rest_on(attempt, *resting.by_reading(self.state_of(source)))
 
     def _on_missed(self, line: lines.MissedLine) -> None:
         self._rest_on(self._attempt(line.id), *resting.by_missing(line.states))
@@ -245,7 +311,7 @@ class History:
         self._rest_on(self._attempt(line.id), *self._facts(line.on))
 
     def _on_decided(self, line: lines.DecidedLine) -> None:
-        self._state(line.state).deciding = frozenset(self._facts(line.on))
+        state_in(self._instance(line.instance), line.state).deciding = frozenset(self._facts(line.on))
 
     def _on_fallback(self, line: lines.FallbackLine) -> None:
         attempt = self._attempt(line.id)
@@ -254,7 +320,7 @@ class History:
     def _on_continues(self, line: lines.ContinuesLine) -> None:
         attempt, earlier = self._attempt(line.id), self._attempt(line.earlier)
         attempt.read = tuple(dict.fromkeys((*attempt.read, *earlier.read)))
-        self._rest_on(attempt, *resting.by_continuing(earlier.basis, self.states))
+        self._rest_on(attempt, *resting.by_continuing(earlier.basis, self.instances[attempt.instance].states))
 
     def _on_usage(self, line: lines.UsageLine) -> None:
         attempt = self._attempt(line.id)
@@ -262,18 +328,22 @@ class History:
         if line.prompt is not None:
             priced = 0 if line.cost is None else 1
             used = Tokens(line.prompt, line.completion, 1, 0, line.cached, line.reasoning, line.cost or 0, priced)
-        for account in (attempt, self.states[attempt.state], self):
+        for account in (attempt, self.state_of(attempt), self):
             account.tokens = account.tokens.plus(used)
+        instance = self.instances[attempt.instance]
+        while instance.parent is not None:
+            enclosing, instance = instance.parent.states[instance.state], instance.parent
+            enclosing.tokens = enclosing.tokens.plus(used)
         self.budget_spent += used.prompt + used.completion + line.estimate
         self.dollars_spent += line.cost or 0
 
     def _on_batch(self, line: lines.BatchLine) -> None:
         supervisor = self._attempt(line.id)
-        self.states[supervisor.state].own_parts().admit(supervisor.part, line.tickets)
+        self.state_of(supervisor).own_parts().admit(supervisor.part, line.tickets)
         self._rest_on_workers(supervisor, line.tickets)
 
     def _rest_on_workers(self, supervisor: AttemptRecord, tickets: Iterable[str]) -> None:
-        workers = self.states[supervisor.state].own_parts().workers
+        workers = self.state_of(supervisor).own_parts().workers
         for ticket in tickets:
             if ticket in workers:
                 self._rest_on(supervisor, *workers[ticket].basis)
@@ -292,17 +362,25 @@ class History:
         if line.parameters is not None:
             for name, digest in line.parameters.items():
                 self._rest_on_parameter(attempt, name, digest)
+        attempt.is_parked = line.parked
+        if attempt.opens is not None:
+            inner = self.instances[attempt.opens]
+            attempt.basis |= {Fact("instance", inner.key, str(inner.revision), inner.worker)}
         self.committed.append(attempt)
         if line.status == "cancelled":
             return
-        state = self.states[attempt.state]
+        state = self.state_of(attempt)
         if attempt.parent is not None:
             self._worker_ended(state, attempt, self.attempts[attempt.parent])
             return
-        if attempt.part:
+        if attempt.round is not None:
+            state.own_parts().rounds[attempt.part] = Part(line.id, line.error, attempt.basis)
+            if attempt.role == "answer":
+                state_changes.next_question(state)
+        elif attempt.part:
             state.own_parts().items[attempt.part] = Part(line.id, line.error, attempt.basis)
         elif line.status == "succeeded":  # The commit itself settles the state, so no crash can come between the two.
-            state.settle(StateOutcome("succeeded", line.id), attempt.basis)
+            state_changes.take_outcome(state, StateOutcome("succeeded", line.id), attempt.basis)
             state.status, state.result = "succeeded", attempt
         else:
             state.last_failure, state.basis = line.error, attempt.basis
@@ -315,63 +393,3 @@ class History:
         )
         if supervisor.status is None:
             self._rest_on(supervisor, *worker.basis)
-
-    # States
-
-    def _on_settle(self, line: lines.SettleLine) -> None:
-        state = self._state(line.state)
-        if (line.status == "succeeded") != (state.result is not None):
-            raise UnfitLine(line.state)
-        if line.by is not None:
-            self._state(line.by)
-        state.status, state.reason = line.status, line.reason
-        if line.status == "cancelled":
-            return
-        outcome = StateOutcome(line.status, state.result_id, line.reason, line.error, line.cause, line.by)
-        sources, fingerprint = self.sources(state.name), Fingerprint.of(self.format, line.fingerprint)
-        if line.status == "skipped":
-            basis = skip_basis(self.states, sources, fingerprint, outcome)
-        elif line.status == "failed" and state.last_failure is None:  # Its items failed, and no attempt of its own.
-            basis = turn_basis(self.states, sources, fingerprint)
-        else:
-            basis = state.basis
-        state.settle(outcome, basis)
-        state.last_failure = None
-
-    def _on_reset(self, line: lines.ResetLine) -> None:
-        for name in (*line.states, *line.dropped, *line.feedback, *line.void_answers):
-            self._state(name)
-        same_work = set(line.same_work)
-        void_answers = line.void_answers
-        if self.format == 1:  # It left this to be worked out.
-            void_answers = [
-                name for name in line.states if name not in same_work and self.states[name].asked is not None
-            ]
-        for name in void_answers:
-            self.states[name].question += 1
-            self.states[name].asked = None
-        for name, keys in line.dropped.items():
-            self.states[name].own_parts().drop(keys)
-        for name in line.states:
-            state = self.states[name]
-            if state.status == "succeeded" and name not in same_work:
-                state.generation += 1
-            state.withdraw()
-            state.status = "pending"
-            state.withdrawn_attempts = len(state.attempts)
-            state.reason = state.result = state.last_failure = None
-        for name, feedback in line.feedback.items():
-            self.states[name].feedback = tuple(feedback)
-
-    def _on_items(self, line: lines.ItemsLine) -> None:
-        state = self._state(line.state)
-        state.items = line.count
-        state.own_parts().open_list(line.stale, line.unlisted)
-
-    def _on_ask(self, line: lines.AskLine) -> None:
-        state = self._state(line.state)
-        state.status, state.reason = "waiting", None
-        state.basis = turn_basis(self.states, self.sources(state.name), Fingerprint.of(self.format, line.fingerprint))
-        state.basis |= state.deciding
-        if state.asked is None:
-            state.asked = line.time

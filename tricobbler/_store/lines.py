@@ -11,11 +11,10 @@ import msgspec
 
 from tricobbler._base.basis import Fact
 from tricobbler._base.ledger import SkipCause
+from tricobbler._base.outline import Count, Seconds, StateEntry
 from tricobbler._base.records import AttemptStatus, Role, RunStatus
 from tricobbler._base.values import ErrorInfo, Feedback
 
-Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
-Seconds = Annotated[float, msgspec.Meta(ge=0, lt=1e11)]
 ExecutionId = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}\Z")]
 """It names files, so it must never lead out of the folder."""
 
@@ -33,28 +32,6 @@ class RunLine(_Line, tag="run"):
     by: str = ""
 
 
-class WaitEntry(msgspec.Struct, omit_defaults=True):
-    """What a reader needs to take a wait state's answer."""
-
-    schema: dict[str, Any] | None = None
-    timeout: Seconds | None = None
-
-
-class StateEntry(msgspec.Struct, omit_defaults=True, gc=False):
-    """What readers need to know of one state, so that they never have to parse a manifest."""
-
-    name: str
-    stage: str
-    priority: Count
-    needs: tuple[str, ...] = ()
-    on_failure: str | None = None
-    once: bool = False
-    """Whether it has `idempotent: false`."""
-    wait: WaitEntry | None = None
-    choices: tuple[tuple[str, ...], ...] = ()
-    """If it has an `any`: the states that each of its inputs may come from."""
-
-
 class OwnerLine(_Line, tag="owner"):
     """A start or a resume. Each of the four places is a path from the run folder, and then an absolute one."""
 
@@ -70,7 +47,9 @@ class OwnerLine(_Line, tag="owner"):
     cwd: list[str] = []
     env_file: list[str] = []
     states: list[StateEntry] | None = None
-    """In plan order. None if they are as the last owner had them."""
+    """In plan order. None if they and the bodies are as the last owner had them."""
+    bodies: list[list[StateEntry]] = []
+    """The states of each body and of each workflow's file, once however many instances there are."""
     questions: dict[str, dict[str, str]] = {}
     """Each wait state's fingerprint, for an answer that comes before its question."""
     symbols: dict[str, dict[str, str]] = {}
@@ -91,6 +70,28 @@ class StartLine(_Line, tag="start"):
     item: Count | None = None
     parent: str | None = None
     inputs: dict[str, str] | None = None
+    instance: Count = 0
+    """Here as in other lines, the number of the instance that `state` is in."""
+    round: Count | None = None
+    rounds: Count = 0
+    """For `conclude`: how many rounds the loop took."""
+
+
+class EnterLine(_Line, tag="enter"):
+    """An attempt enters an instance, in which nothing stale is left. A new instance has the next number."""
+
+    id: str
+    instance: Count
+    key: str = ""
+
+
+class ParkLine(_Line, tag="park"):
+    """A state cannot go on, since instances of it wait for an answer or are suspended."""
+
+    state: str
+    status: Literal["waiting", "pending"]
+    reason: str
+    instance: Count = 0
 
 
 class BrowsedLine(_Line, tag="browsed"):
@@ -130,9 +131,9 @@ class ScriptLine(_Line, tag="script"):
 
 
 class Seen(msgspec.Struct, array_like=True):
-    """A file and its digest, a pattern and that of its matches, an item's place, or a failed command's output."""
+    """A fact that an attempt or an expression comes upon as it goes."""
 
-    kind: Literal["file", "listing", "index", "output"]
+    kind: Literal["file", "listing", "index", "output", "given", "argument"]
     name: str
     value: str
 
@@ -149,6 +150,7 @@ class DecidedLine(_Line, tag="decided"):
 
     state: str
     on: list[Seen]
+    instance: Count = 0
 
 
 def as_seen(facts: Iterable[Fact]) -> list[Seen]:
@@ -194,6 +196,7 @@ class FinishLine(_Line, tag="finish"):
     pickle_size: Count
     error: ErrorInfo | None = None
     modules: dict[str, str] | None = None
+    parked: bool = False
     parameters: dict[str, str] | None = None
     """Only in format 1, in place of `parameter` lines."""
 
@@ -208,6 +211,7 @@ class SettleLine(_Line, tag="settle"):
     cause: SkipCause | None = None
     by: str | None = None
     fingerprint: dict[str, str] = {}
+    instance: Count = 0
 
 
 class ResetLine(_Line, tag="reset"):
@@ -218,6 +222,8 @@ class ResetLine(_Line, tag="reset"):
     dropped: dict[str, list[str]] = {}
     same_work: list[str] = []
     void_answers: list[str] = []
+    void_instances: list[str] = []
+    instance: Count = 0
 
 
 class ItemsLine(_Line, tag="items"):
@@ -227,6 +233,9 @@ class ItemsLine(_Line, tag="items"):
     count: Count
     stale: list[str] = []
     unlisted: list[str] = []
+    places: dict[str, Count | None] = {}
+    """The new index of each instance whose item has moved, by key. None if the item has left the list."""
+    instance: Count = 0
 
 
 class BatchLine(_Line, tag="batch"):
@@ -242,6 +251,7 @@ class AskLine(_Line, tag="ask"):
     state: str
     time: Seconds
     fingerprint: dict[str, str]
+    instance: Count = 0
 
 
 class EndLine(_Line, tag="end"):
@@ -259,6 +269,8 @@ Line = (
     RunLine
     | OwnerLine
     | StartLine
+    | EnterLine
+    | ParkLine
     | BrowsedLine
     | ReadLine
     | MissedLine

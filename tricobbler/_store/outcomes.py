@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from tricobbler._base.records import AttemptRecord, StateStatus
+from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord, StateStatus
 from tricobbler._base.values import ErrorInfo, Usage
 from tricobbler._store.history import History
 
@@ -14,9 +14,9 @@ from tricobbler._store.history import History
 class StateResult:
     """How one state stands.
 
-    `attempts` counts its attempts over the whole run, items included and workers not. `duration` is the seconds that
-    its last attempt took or, with `for_each`, from its first item to its last. `execution_id` names the attempt that
-    gave its result or its error. `usage` covers all of its attempts and workers.
+    `attempts` counts its attempts over the whole run, items and rounds included and workers not. `duration` is the
+    seconds that its last attempt took or, with `for_each` or `repeat`, from its first to its last. `execution_id` names
+    the attempt that gave its result or its error. `usage` covers all of its attempts, workers and instances.
     """
 
     status: StateStatus
@@ -28,51 +28,60 @@ class StateResult:
     usage: Usage = attrs.field(default=Usage(), eq=False, repr=False)
 
 
-def state_result(history: History, name: str) -> StateResult:
+def state_result(state: StateRecord) -> StateResult:
     """The outcome of one state."""
-    state = history.states[name]
     current = [attempt for attempt in state.current_attempts if attempt.role != "worker"]
     error = state.error or state.last_failure
     telling = state.result or next((each for each in reversed(current) if error in (None, each.error)), None)
     duration = telling.duration if telling else None
-    if current and state.items is not None:
+    if current and (state.items is not None or (state.parts is not None and state.parts.rounds)):
         latest = [attempt for attempt in current if attempt.epoch == current[-1].epoch]
         duration = max(attempt.started + (attempt.duration or 0) for attempt in latest) - latest[0].started
-    count = sum(attempt.role not in ("worker", "gather") for attempt in state.attempts)
+    count = sum(attempt.role not in ("worker", "gather", "conclude") for attempt in state.attempts)
     execution_id = telling.execution_id if telling else None
     return StateResult(state.status, count, error, state.reason, duration, execution_id, state.tokens.as_usage())
 
 
-def stage_of(history: History, name: str) -> str | None:
-    """A state's stage, unless it has left the manifest."""
-    entry = history.outline.get(name)
+def rounds_of(history: History, state: StateRecord) -> int:
+    """How many rounds a state without items has taken, or has begun."""
+    last = next((each for each in reversed(state.current_attempts) if each.role != "worker"), None)
+    if last is not None and last.role == "conclude" and last.error is None and "previous" in last.inputs:
+        last = history.attempts[last.inputs["previous"]]
+    elif last is not None and last.role == "conclude":
+        return len(state.own_parts().rounds)
+    return 0 if last is None or last.round is None else last.round + 1
+
+
+def stage_of(history: History, attempt: AttemptRecord) -> str | None:
+    """The stage of an attempt's state, unless that has left the manifest."""
+    entry = history.instances[attempt.instance].outline.get(attempt.state)
     return entry.stage if entry else None
 
 
-def summary(history: History, status: str, names: Iterable[str]) -> dict[str, Any]:
+def summary(history: History, instance: InstanceRecord, status: str, names: Iterable[str]) -> dict[str, Any]:
     """Who passed, who failed and why. It holds nothing that depends on timing."""
-    states = []
-    for name in names:
-        state = history.states[name]
-        error = state.error or state.last_failure
-        states.append(
-            {
-                "name": name,
-                "stage": history.outline[name].stage,
-                "status": state.status,
-                "reason": state.reason,
-                "error": error and {"kind": error.kind, "type": error.type, "message": error.message},
-            }
-        )
+    states = [summary_entry(instance, instance.states[name]) for name in names]
     return {"workflow": history.workflow, "status": status, "states": states}
+
+
+def summary_entry(instance: InstanceRecord, state: StateRecord) -> dict[str, Any]:
+    """One state in a summary."""
+    error = state.error or state.last_failure
+    return {
+        "name": state.name,
+        "stage": instance.outline[state.name].stage,
+        "status": state.status,
+        "reason": state.reason,
+        "error": error and {"kind": error.kind, "type": error.type, "message": error.message},
+    }
 
 
 def listing_entry(history: History, attempt: AttemptRecord) -> dict[str, Any]:
     """An attempt without its contents."""
     return {
         "execution_id": attempt.execution_id,
-        "stage": stage_of(history, attempt.state),
-        "state": attempt.state,
+        "stage": stage_of(history, attempt),
+        "state": history.name_of(attempt),
         "agent_id": attempt.agent_id,
         "attempt": attempt.attempt,
         "role": attempt.role,
@@ -84,4 +93,10 @@ def listing_entry(history: History, attempt: AttemptRecord) -> dict[str, Any]:
         "duration_secs": attempt.duration,
         "inputs": dict(attempt.inputs),
         "read": list(attempt.read),
-    }
+    } | nesting_of(attempt)
+
+
+def nesting_of(attempt: AttemptRecord) -> dict[str, Any]:
+    """Its `round`, and the attempt that it is `within`, if it has them."""
+    known = {"round": attempt.round, "within": attempt.within}
+    return {key: value for key, value in known.items() if value is not None}

@@ -113,12 +113,13 @@ class Owner(RunFolder):
 
     def _sign(self, owner_line: OwnerLine) -> None:
         history = self.history
-        is_same_outline = owner_line.states == list(history.outline.values())
+        is_same_outline = history.has_outline(owner_line)
         signed = msgspec.structs.replace(
             owner_line,
             epoch=history.epoch + 1,
             time=time.time(),
             states=None if is_same_outline else owner_line.states,
+            bodies=[] if is_same_outline else owner_line.bodies,
             symbols={key: names for key, names in owner_line.symbols.items() if key not in history.symbols},
         )
         self.append(signed)
@@ -188,10 +189,15 @@ class Owner(RunFolder):
                 self._synced_size = size
 
     def _results_behind(self, record: AttemptRecord) -> list[AttemptRecord]:
-        state = self.history.states[record.state]
+        state = self.history.state_of(record)
         basis = state.basis if state.result is record else record.basis  # A list also rests on what its items read.
         results = (fact.value for fact in basis if fact.kind in ("dependency", "upstream", "read"))
-        return [self.history.attempts[result_id] for result_id in results if isinstance(result_id, str)]
+        behind = [self.history.attempts[key] for key in (*results, *record.inputs.values()) if isinstance(key, str)]
+        if record.within is not None:
+            behind += self._results_behind(self.history.attempts[record.within])
+        if record.opens is not None:
+            behind += (state.result for state in self.history.instances[record.opens].states.values() if state.result)
+        return behind
 
     def close(self) -> None:
         """Give the run up."""

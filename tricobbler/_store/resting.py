@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from tricobbler._base.basis import ABOUT_STATES, Basis, Fact, Fingerprint
+from tricobbler._base.basis import ABOUT_GIVEN, ABOUT_STATES, Basis, Fact, Fingerprint
 from tricobbler._base.ledger import Ledger, Ledgers, Sources, failure_fact
 from tricobbler._store.lines import StartLine
 
@@ -10,9 +10,10 @@ from tricobbler._store.lines import StartLine
 def by_starting_part(
     line: StartLine, fingerprint: Fingerprint, handed: Collection[str], sources: Sources, states: Ledgers
 ) -> Basis:
-    """What an item or a worker begins with. It is `handed` the results of only some of its state's sources."""
+    """What an item, a round or a worker begins with. It is `handed` the results of only some of its state's sources."""
     worker = (line.agent or "") if line.role == "worker" else ""
-    facts = [Fact("definition", line.role, fingerprint, worker)]
+    subject = "worker" if worker else "item" if line.round is None else "round"
+    facts = [Fact("definition", subject, fingerprint, worker)]
     for name in sources.rested_on(states):
         facts.append(Fact("dependency" if name in handed else "upstream", name, states[name].result_id, worker))
     for name in sources.handles:
@@ -40,6 +41,6 @@ def by_continuing(earlier: Basis, states: Ledgers) -> list[Fact]:
         is_its_own_definition = fact.kind == "definition" and not fact.worker
         if fact.kind == "failure" and fact.name in read:
             facts.append(failure_fact(states[fact.name]))
-        elif fact.kind not in ABOUT_STATES and not is_its_own_definition:
+        elif fact.kind not in ABOUT_STATES | ABOUT_GIVEN and not is_its_own_definition:
             facts.append(fact)
     return facts

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from tricobbler._base.errors import UsageError
+from tricobbler._base.inner_names import find, some_names
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote, suggest
 from tricobbler._store.folder import RunFolder
@@ -14,6 +15,12 @@ class RunView:
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder = folder
+        self.instance = folder.history.top
+        """Whose states it lists."""
+
+    def name_of(self, record: AttemptRecord) -> str:
+        """What this reader calls an attempt's state."""
+        return self.folder.history.name_of(record)
 
     @property
     def status(self) -> str:
@@ -33,9 +40,10 @@ class RunView:
         history = self.folder.refresh()
         if state is None:
             return list(history.attempts.values())
-        if state not in history.states:
-            raise UsageError(f"this run has no state {quote(state)}; {suggest(str(state), history.outline)}")
-        return list(history.states[state].attempts)
+        found = find(history.top, str(state))
+        if not found:
+            raise UsageError(f"this run has no state {quote(state)}; {suggest(str(state), some_names(history.top))}")
+        return [record for each in found for record in each.state.attempts]
 
     def attempt(self, execution_id: str) -> AttemptRecord:
         """One attempt, for its log or its place in a listing."""
@@ -49,9 +57,11 @@ class RunView:
         return self.attempt(execution_id)
 
     def results(self) -> list[AttemptRecord]:
-        """The attempts whose results stand, the newest last."""
+        """The attempts whose results stand at the top level, the newest last."""
         history = self.folder.refresh()
-        return [record for record in history.committed if history.states[record.state].result is record]
+        return [
+            record for record in history.committed if not record.instance and history.state_of(record).result is record
+        ]
 
     def latest(self, state: str) -> AttemptRecord | None:
         """The last of a state's own attempts that has ended."""

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 
 from tricobbler._base.basis import Basis, Fact, Fingerprint
 from tricobbler._base.errors import UsageError
+from tricobbler._base.inner_names import Located, every_state, find
 from tricobbler._base.plain import digest, parse_json
-from tricobbler._base.text import quote, suggest
+from tricobbler._base.text import listing, quote, suggest
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._store import layout
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import History
+
+_IN_AN_ANSWER = ("definition", "dependency", "file", "listing", "given", "argument")
 
 
 class Answer(NamedTuple):
@@ -27,10 +30,16 @@ class Answer(NamedTuple):
     basis: Basis
 
 
-def _path(folder: RunFolder, state: str, kind: str) -> Path:
+def _path(folder: RunFolder, located: Located, kind: str) -> Path:
+    instance, state = located
+    # By the keys that lead to the instance: after a power cut its number may come to mean another.
+    way: list[str] = []
+    while instance.parent is not None:
+        way += [instance.key, instance.state]
+        instance = instance.parent
+    mark = digest([state.name, *way]) if way else digest(state.name)[:6]
     # The number keeps a void answer from standing for the next question.
-    number = folder.history.states[state].question
-    return folder.path / layout.SIGNALS / f"{layout.safe_name(state)}-{digest(state)[:6]}.{number}.{kind}.json"
+    return folder.path / layout.SIGNALS / f"{layout.safe_name(state.name)}-{mark}.{state.question}.{kind}.json"
 
 
 def _make_folder(path: Path) -> None:
@@ -46,51 +55,52 @@ def _read(path: Path) -> dict[str, Any]:
     return fields if isinstance(fields, dict) else {}
 
 
-def write_question(folder: RunFolder, state: str, prompt: str) -> None:
+def write_question(folder: RunFolder, located: Located, prompt: str) -> None:
     """Keep a question's text. It may quote results, so it stays out of the journal."""
-    path = _path(folder, state, "question")
+    path = _path(folder, located, "question")
     _make_folder(path)
-    layout.replace_file(path, json.dumps({"state": state, "prompt": prompt}).encode())
+    layout.replace_file(path, json.dumps({"state": located.name, "prompt": prompt}).encode())
 
 
-def read_question(folder: RunFolder, state: str) -> str:
+def read_question(folder: RunFolder, located: Located) -> str:
     """The text of a state's open question."""
-    return str(_read(_path(folder, state, "question")).get("prompt", ""))
+    return str(_read(_path(folder, located, "question")).get("prompt", ""))
 
 
-def schema_of(folder: RunFolder, state: str) -> dict[str, Any]:
+def schema_of(located: Located) -> dict[str, Any]:
     """The schema that a state's answer must fit. It is empty if there is none."""
-    entry = folder.history.outline.get(state)
+    entry = located.entry
     return (entry.wait.schema or {}) if entry and entry.wait else {}
 
 
-def read_answer(folder: RunFolder, state: str) -> Answer | None:
+def read_answer(folder: RunFolder, located: Located) -> Answer | None:
     """The stored answer to a state's present question."""
-    fields = _read(_path(folder, state, "answer"))
+    fields = _read(_path(folder, located, "answer"))
     if "value" not in fields:
         return None
     try:
         return Answer(fields["value"], _read_basis(fields["basis"]))
     except (LookupError, TypeError, AttributeError):  # Format 1 kept none, and voided an answer as its run moved on.
-        return Answer(fields["value"], _basis_of_answer(folder.history, state))
+        return Answer(fields["value"], _basis_of_answer(folder.history, located))
 
 
-def _basis_of_answer(history: History, state: str) -> Basis:
-    if asked := history.states[state].basis:
-        return frozenset(fact for fact in asked if fact.kind in ("definition", "dependency", "file", "listing"))
+def _basis_of_answer(history: History, located: Located) -> Basis:
+    instance, state = located
+    if state.basis:
+        return frozenset(fact for fact in state.basis if fact.kind in _IN_AN_ANSWER)
     # Before its question, an answer can be about any result that the question will be made from.
     facts = []
     signed = history.owners[-1].signed
-    if state in signed.questions:
-        facts.append(Fact("definition", "state", Fingerprint.of(signed.format, signed.questions[state])))
-    seen = {state}
-    unfinished = [state]
+    if state.name in signed.questions:
+        facts.append(Fact("definition", "state", Fingerprint.of(signed.format, signed.questions[state.name])))
+    seen = {state.name}
+    unfinished = [state.name]
     while unfinished:
-        for name in history.sources(unfinished.pop()).needs:
+        for name in instance.outline.sources(unfinished.pop()).needs:
             if name in seen:
                 continue
             seen.add(name)
-            if result_id := history.states[name].result_id:
+            if result_id := instance.states[name].result_id:
                 facts.append(Fact("dependency", name, result_id))
             else:
                 unfinished.append(name)
@@ -117,43 +127,60 @@ def _read_basis(written: dict[str, Any]) -> Basis:
     return frozenset(facts)
 
 
-def is_overdue(folder: RunFolder, state: str) -> bool:
+def _waits(located: Located) -> bool:
+    return located.entry is not None and located.entry.wait is not None
+
+
+def is_overdue(located: Located) -> bool:
     """Whether the state's timeout has passed since it first asked."""
-    asked, wait = folder.history.states[state].asked, folder.history.outline[state].wait
+    asked, wait = located.state.asked, located.entry.wait if located.entry else None
     if asked is None or wait is None or wait.timeout is None:
         return False
     return time.time() > asked + wait.timeout
 
 
-def is_open(folder: RunFolder, state: str) -> bool:
+def is_open(folder: RunFolder, located: Located) -> bool:
     """Whether a state has asked its question, and can still take an answer."""
-    entry = folder.history.outline.get(state)
-    if entry is None or entry.wait is None or folder.history.states[state].status != "waiting":
+    if located.state.status != "waiting" or not _waits(located):
         return False
-    return read_answer(folder, state) is None and not is_overdue(folder, state)
+    return read_answer(folder, located) is None and not is_overdue(located)
 
 
-def write_answer(folder: RunFolder, state: str, value: Any) -> None:
+def asking_state(folder: RunFolder, name: str) -> Located:
+    """The wait state that a name means. Among several instances, only one may be asking. Raises UsageError."""
+    top = folder.history.top
+    found = list(filter(_waits, find(top, str(name))))
+    if not found:
+        waits = [each.name for each in every_state(top) if _waits(each)]
+        raise UsageError(f"{quote(name)} is not a wait state of this run; {suggest(str(name), waits)}")
+    asking = [each for each in found if is_open(folder, each)] if len(found) > 1 else found
+    if len(asking) > 1:
+        what = f"{quote(name)} is asked in {len(asking):,} instances"
+        raise UsageError(f"{what}; name one of {listing(each.name for each in asking)}")
+    return asking[0] if asking else found[-1]
+
+
+def write_answer(folder: RunFolder, located: Located, value: Any) -> None:
     """Check and store an answer, once. Raises UsageError with the reason if it is refused."""
-    history = folder.history
-    waits = [name for name, entry in history.outline.items() if entry.wait is not None]
-    if state not in waits:
-        raise UsageError(f"{quote(state)} is not a wait state of this run; {suggest(str(state), waits)}")
+    state, status = located.name, located.state.status
     answered = UsageError(f"{quote(state)} has been answered already; to ask again, resume with --redo")
-    status = history.states[state].status
-    if status == "succeeded" or read_answer(folder, state) is not None:
+    if status == "succeeded" or read_answer(folder, located) is not None:
         raise answered
-    if status in ("failed", "skipped") or is_overdue(folder, state):
+    if status in ("failed", "skipped") or is_overdue(located):
         what = "was skipped" if status == "skipped" else "has run out of time"
         raise UsageError(f"{quote(state)} {what}; to ask again, resume with --redo")
-    basis = _written_basis(_basis_of_answer(history, state))
+    # What such a question will be about cannot be told beforehand.
+    is_later_round = located.state.parts is not None and bool(located.state.parts.rounds)
+    if status != "waiting" and (located.instance.parent is not None or is_later_round):
+        raise UsageError(f"{quote(state)} has not asked yet; answer it once it waits")
+    basis = _written_basis(_basis_of_answer(folder.history, located))
     try:
         text = json.dumps({"state": state, "value": value, "time": time.time(), "basis": basis}, allow_nan=False)
     except (TypeError, ValueError, RecursionError) as error:
         raise UsageError(f"the answer is not plain data ({error}); use text, numbers, lists and mappings") from None
-    if problem := mismatch(schema_of(folder, state), parse_json(text)["value"]):
+    if problem := mismatch(schema_of(located), parse_json(text)["value"]):
         raise UsageError(f"the answer does not fit the schema of {quote(state)} {problem.full}; nothing was stored")
-    path = _path(folder, state, "answer")
+    path = _path(folder, located, "answer")
     _make_folder(path)
     draft = path.with_suffix(f".{os.urandom(6).hex()}{layout.STAGED}")
     try:

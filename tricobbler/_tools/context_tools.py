@@ -158,11 +158,10 @@ class ContextTools:
             state: List only this state.
             offset: How many entries to skip first.
         """
-        if state is not None:
-            self._view.attempts(state)
-        keys = ("execution_id", "state", "stage", "agent_id", "attempt", "item", "status")
-        entries = [entry for entry in self._reader.list_attachments() if state in (None, entry["state"])]
-        lines = [as_text({key: entry[key] for key in keys if entry[key] is not None}) for entry in entries]
+        wanted = {record.execution_id for record in self._view.attempts(state)}
+        keys = ("execution_id", "state", "stage", "agent_id", "attempt", "item", "round", "status")
+        entries = [entry for entry in self._reader.list_attachments() if entry["execution_id"] in wanted]
+        lines = [as_text({key: entry[key] for key in keys if entry.get(key) is not None}) for entry in entries]
         return _lines(lines, offset, 100) if lines else "There are no attachments."
 
     def context_attachment_exists(self, execution_id: str) -> dict[str, Any]:

@@ -7,7 +7,9 @@ from typing import Any
 import anyio.to_thread
 
 from tricobbler._base.conversion import as_text
+from tricobbler._base.inner_names import every_state
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
+from tricobbler._store import outcomes
 from tricobbler._store.context import OpenRun
 from tricobbler._store.run_view import RunView
 from tricobbler._tools import context_tools
@@ -23,10 +25,15 @@ class _RunTools(ContextTools):
     def run_status(self, offset: int = 0) -> str:
         """Start here. Gives the run's status, the attempts that are running or were cut off, and each state's outcome.
 
+        A state inside an instance is named like contract.3/terms.
+
         Args:
             offset: The character to start at.
         """
         summary = self._reader.summary()
+        history = self._view.folder.history
+        inner = (each for each in every_state(history.top) if each.instance is not history.top)
+        summary["states"] += [outcomes.summary_entry(*each) | {"name": each.name} for each in inner]
         states = sorted(summary.pop("states"), key=lambda state: state["status"] != "failed")
         return page(as_text({**summary, "incomplete": self._reader.list_incomplete(), "states": states}), offset)
 

@@ -18,7 +18,7 @@ from tricobbler._base.secrets import looks_secret
 from tricobbler._base.text import one_line, quote, span, suggest
 from tricobbler._manifest import templates, variables
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.services import Scope, Services
+from tricobbler._runtime.services import Home, Services
 from tricobbler._runtime.tool_server import ToolSpec
 from tricobbler._store import layout
 from tricobbler._store.logs import Log
@@ -122,8 +122,10 @@ def _text_of(block: Any) -> str:
 
 async def connect(attempt: Attempt, name: str) -> Connection:
     """The run's connection to a server. Start-up has its own time limit, and does not count against the attempt's."""
-    resources, key = attempt.services.resources, (Connection, attempt.scope, name)
-    opener = partial(_open, attempt.services, attempt.scope, name)
+    home = attempt.scope.home
+    argv = _command_for(attempt, home.mcp_servers[name])
+    resources, key = attempt.services.resources, (Connection, home, name, *argv)
+    opener = partial(_open, attempt.services, home, name, argv)
     with attempt.deadline.queueing():
         connection = await resources.client(key, opener)
         if connection.is_dead:
@@ -131,6 +133,15 @@ async def connect(attempt: Attempt, name: str) -> Connection:
             connection = await resources.client(key, opener)
     attempt.note_scripts(connection.scripts)
     return connection
+
+
+def _command_for(attempt: Attempt, definition: Mapping[str, Any]) -> list[str]:
+    """In another file's workflow it may differ by instance, and each command then has a server of its own."""
+    if "command" not in definition:
+        return []
+    named = templates.names_in(definition["command"])
+    given = [name for name, origin in attempt.given_names.items() if name in named and origin.kind == "parameter"]
+    return command_of(definition, {**attempt.scope.home.parameters, **attempt.read_given(given)})
 
 
 def as_configured(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -149,14 +160,18 @@ def command_of(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
 
 
 @asynccontextmanager
-async def _open(services: Services, scope: Scope, name: str) -> AsyncIterator[Connection]:
+async def _open(services: Services, home: Home, name: str, argv: list[str]) -> AsyncIterator[Connection]:
     import mcp
 
     from tricobbler._isolation.child import OutputLog
 
-    definition = scope.mcp_servers[name]
+    definition = home.mcp_servers[name]
     connection = Connection(name, definition.get("call_timeout", _CALL_SECONDS))
-    path = services.owner.path / layout.SERVERS / f"{layout.safe_name(name)}{layout.LOG}"
+    path = (
+        services.owner.path
+        / layout.SERVERS
+        / f"{layout.safe_name(f'{home.name}-{name}' if home.name else name)}{layout.LOG}"
+    )
     with layout.writing(path.parent):
         path.parent.mkdir(0o700, exist_ok=True)
     log = OutputLog(partial(services.log.guarded, Log(str(path), services.secrets).write))
@@ -164,7 +179,7 @@ async def _open(services: Services, scope: Scope, name: str) -> AsyncIterator[Co
     try:
         with anyio.move_on_after(limit) as starting:
             async with AsyncExitStack() as stack:
-                transport = await _transport(services, scope, definition, stack, log, connection)
+                transport = await _transport(services, home, argv, definition, stack, log, connection)
                 connection.client = await stack.enter_async_context(mcp.Client(transport))
                 await _list_tools(connection)
                 starting.deadline, has_started = math.inf, True
@@ -187,7 +202,8 @@ async def _open(services: Services, scope: Scope, name: str) -> AsyncIterator[Co
 
 async def _transport(
     services: Services,
-    scope: Scope,
+    home: Home,
+    argv: list[str],
     definition: Mapping[str, Any],
     stack: AsyncExitStack,
     log: Any,
@@ -196,9 +212,9 @@ async def _transport(
     if "command" in definition:
         from tricobbler._tools.stdio import stdio_transport
 
-        argv, env = command_of(definition, scope.parameters), variables.expand_values(definition.get("env", {}))
-        cwd = scope.folder / definition.get("cwd", "")
-        connection.scripts = await services.threads.run(scope.scripts.run_by, argv, cwd, env.get("PATH"))
+        env = variables.expand_values(definition.get("env", {}))
+        cwd = home.folder / definition.get("cwd", "")
+        connection.scripts = await services.threads.run(home.scripts.run_by, argv, cwd, env.get("PATH"))
         return stdio_transport(services, argv, env, cwd, log, connection.mark_dead)
     import httpx2
     from mcp.client.streamable_http import streamable_http_client

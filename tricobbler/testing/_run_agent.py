@@ -4,8 +4,8 @@ import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from tricobbler._agents.arguments import by_name
 from tricobbler._manifest.manifest import Manifest
-from tricobbler._scheduler.arguments import by_name
 from tricobbler._scheduler.scheduler import AgentLike, Scheduler
 
 _STATE = "(under test)"

@@ -1,5 +1,6 @@
 """An attempt's tokens and money: the budget, the limits that the user has set, and the record of each reply."""
 
+from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
 
@@ -28,10 +29,12 @@ def weight_of(ask: Ask) -> int:
 class Account:
     """Of one attempt with one model."""
 
-    def __init__(self, attempt: Attempt, model: Model, agent_id: str) -> None:
+    def __init__(self, attempt: Attempt, model: Model, agent: tuple[Hashable, str]) -> None:
         self._attempt = attempt
         self._model = model
-        self._agent_id = agent_id
+        self._agent = agent
+        """Its kind and its id, which together tell it from any agent of another file."""
+        self._agent_id = agent[1]
         self._expected = 0.0
 
     def reason_to_pause(self) -> str | None:
@@ -45,7 +48,7 @@ class Account:
 
     def _spacing(self, what: str) -> Spacing | None:
         rate = self._model.definition.get(f"{what}_per_minute")
-        return None if rate is None else self._attempt.spacing(what, rate, self._agent_id)
+        return None if rate is None else self._attempt.spacing(what, rate, self._agent)
 
     async def wait_for_limits(self, ask: Ask) -> None:
         """Wait until the agent's limits allow a request. Raises BudgetSpent."""

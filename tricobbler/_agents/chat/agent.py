@@ -14,8 +14,9 @@ from tricobbler._agents.chat.opening import Opening, names_used, opening_of, pro
 from tricobbler._base.plain import digest
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote, suggest
-from tricobbler._manifest import templates, variables
-from tricobbler._manifest.manifest import agents_of, graph_of
+from tricobbler._manifest import names, templates, variables
+from tricobbler._manifest.manifest import agents_of
+from tricobbler._manifest.policies import has_agent
 
 if TYPE_CHECKING:
     from tricobbler._agents.chat.requester import Requester
@@ -173,13 +174,17 @@ class _ChatKind(Kind):
         if wrong := use.template_mistakes(models):
             return Task(partial(_run, chain, "", ""), {}, mistakes=wrong)
         used |= templates.names_in(models)
-        has_data = use.inputs is None or use.inputs or policy.parameters.get("args")
+        has_data = (
+            use.inputs is None
+            or set(use.inputs).difference(names.ROUND_NAMES if policy.repeat else ())
+            or policy.parameters.get("args")
+        )
         if not prompts and not policy.description and not has_data:
             mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
         # A tool could read a parameter that no template names, so with tools only the likely slips are refused.
         mistakes += use.unread_parameters(used, None if policy.resources else policy.parameters)
         mistakes += _continuation_mistakes(use)
-        if use.manifest.execution.max_cost is not None:
+        if use.execution.max_cost is not None:
             mistakes += [((), message) for agent_id, kind in chain for message in kind.price_mistakes(agent_id)]
         description = policy.description or use.agent.description
         shown: list[Any] = [prompts, "system_prompt" in prompts or description]
@@ -206,7 +211,7 @@ class _ChatKind(Kind):
             agent = chain[-1][1].own_fallback or use.agents.get(name)
             kind = kind_of(agent) if agent else None
             if not isinstance(kind, _ChatKind):
-                fix = suggest(name, agents_of(use.manifest).keys() - {name}, "name an agent with type: chat")
+                fix = suggest(name, agents_of(use.manifest, use.level).keys() - {name}, "name an agent with type: chat")
                 return chain, [
                     ((), f"the fallback {quote(name)} of agent {quote(chain[-1][0])} is no chat agent; {fix}")
                 ]
@@ -234,16 +239,16 @@ class _ChatKind(Kind):
 
         resources = attempt.services.resources
         model = resources.value(
-            (attempt.scope, agent_id, self, name), lambda: Model(self.definition, name, self._pinned, resources)
+            (Model, self, agent_id, name), lambda: Model(self.definition, name, self._pinned, resources)
         )
-        return Requester(attempt, model, agent_id, is_fallback, has_fallback)
+        return Requester(attempt, model, (self, agent_id), is_fallback, has_fallback)
 
 
 def _continuation_mistakes(use: Use) -> Iterator[Mistake]:
     if (name := use.policy.continue_from) is not None:
-        source = graph_of(use.manifest).states[name]
+        source = use.level.graph.states[name]
         agent = use.agents.get(source.agent_id)
-        if source.wait is not None or source.value is not None or (agent is not None and not kind_of(agent).converses):
+        if not has_agent(source) or (agent is not None and not kind_of(agent).converses):
             yield ("continue_from",), f"{quote(name)} is no chat state, so it has no conversation; remove continue_from"
 
 

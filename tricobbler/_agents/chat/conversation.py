@@ -134,8 +134,9 @@ class Conversation:
 
     def _offers_context(self) -> bool:
         model = self._requester.model
-        # With `inputs` the state has said what its model is to know.
-        return model.ways.context_tools and (self._attempt.policy.inputs is None or "context_tools" in model.pinned)
+        # With `inputs`, or in a body, the state has said what its model is to know.
+        has_said = self._attempt.policy.inputs is not None or self._attempt.scope.is_body
+        return model.ways.context_tools and (not has_said or "context_tools" in model.pinned)
 
     def _tool_choice(self, tools: Sequence[ToolSpec]) -> str | None:
         choice = self._definition.get("tool_choice")

@@ -8,7 +8,7 @@ import attrs
 from tricobbler._base.conversion import NotData, as_text
 from tricobbler._base.failures import failure
 from tricobbler._base.media import Media, as_media, take_media
-from tricobbler._base.plain import digest
+from tricobbler._base.plain import EMPTY, digest
 from tricobbler._base.text import quote
 from tricobbler._manifest import names, templates
 from tricobbler._manifest.policies import StatePolicy
@@ -45,15 +45,19 @@ def opening_of(attempt: "Attempt", description: str, models: list[str]) -> Openi
     in_prompts = templates.names_in(prompts_of(policy).values())
     shown: list[Media] = []
     inputs = {name: _with_mentions(value, name, shown) for name, value in attempt.inputs.load().items()}
+    own = {*attempt.sources.names, *inputs, *names.settings(policy, EMPTY), *(["index"] if policy.for_each else ())}
+    given = {name: _with_mentions(value, name, shown) for name, value in attempt.read_given(in_prompts - own).items()}
     media += [each for each in shown if _is_shown(each, used, in_prompts) and not _is_among(each, media)]
 
-    rendered = {key: namespace.text(text, inputs) for key, text in prompts_of(policy).items()}
+    rendered = {key: namespace.text(text, given | inputs) for key, text in prompts_of(policy).items()}
     system = rendered.get("system_prompt", description)
     parts = [as_text(inputs.pop("task"))] if attempt.record.role == "worker" and "task" in inputs else []
     parts += [rendered["user_prompt"]] if "user_prompt" in rendered else []
-    in_conversation = {name for name, source in policy.depends_on.items() if policy.continue_from in source.states}
+    not_sent = {name for name, source in policy.depends_on.items() if policy.continue_from in source.states}
+    if policy.repeat is not None and policy.inputs is None:  # A prompt that wants the last round names it.
+        not_sent.update(names.ROUND_NAMES)
     for name, value in (names.unused_args(policy, used | templates.names_in(models)) | inputs).items():
-        if name not in used and name not in in_conversation:
+        if name not in used and name not in not_sent:
             parts.append(labelled("input", name, _input_text(name, value)))
     if not parts:  # Some servers refuse a conversation without a user's message.
         has_both = policy.description and "system_prompt" in rendered

@@ -4,7 +4,7 @@ import itertools
 import math
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from contextlib import AsyncExitStack
 from typing import Any
 
@@ -53,13 +53,15 @@ def _may_be_the_prompts(refusal: Refusal) -> bool:
 class Requester:
     """Makes one attempt's requests to one model."""
 
-    def __init__(self, attempt: Attempt, model: Model, agent_id: str, is_fallback: bool, has_fallback: bool) -> None:
+    def __init__(
+        self, attempt: Attempt, model: Model, agent: tuple[Hashable, str], is_fallback: bool, has_fallback: bool
+    ) -> None:
         self.model = model
         self._attempt = attempt
-        self._agent_id = agent_id
+        self._agent_id = agent[1]
         self._is_fallback = is_fallback
         self._has_fallback = has_fallback
-        self._account = Account(attempt, model, agent_id)
+        self._account = Account(attempt, model, agent)
         self._gate = model.gate
         self._has_begun = is_fallback
         self._told_at = -math.inf

@@ -17,6 +17,7 @@ from tricobbler._base.basis import without_states
 from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord
 from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.conversations import Conversations
 from tricobbler._runtime.tool_server import ToolReply
 
 
@@ -36,37 +37,53 @@ class Transcript:
 
     def __init__(self, attempt: Attempt, opening: Opening, system_role: str) -> None:
         self._attempt = attempt
+        self._conversations = Conversations(attempt)
         self._opening = opening
         self._system_role = system_role
         self.entries: list[Entry] = []
         task = [opening.task, opening.media] if opening.media else opening.task
-        self._marks = marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(task)}
+        self._marks = {"work": digest(attempt.brief.idempotency_key), "task": digest(task)}
+        if not self._take_up_earlier() and not self._go_on_from_last_round():
+            self._save(self._fresh())
+
+    def _take_up_earlier(self) -> bool:
+        """Go on with the conversation of an earlier attempt at the same work, if that may be."""
+        conversations, key, marks = self._conversations, self._attempt.brief.idempotency_key, self._marks
         earlier, entries = self._earlier()
         if earlier is None:
-            self._save(self._fresh())
-            return
+            return False
         begun = [entry for entry in entries if "work" in entry]
         for entry in begun:  # Format 1 marked the same work in another way.
-            if entry["work"] == digest([attempt.brief.idempotency_key, earlier.fingerprint]):
+            if entry["work"] == digest([key, dict(earlier.fingerprint.facets)]):
                 entry["work"] = marks["work"]
-        is_same_work = begun[-1]["work"] == marks["work"] and attempt.stands(earlier.basis)
+        is_same_work = begun[-1]["work"] == marks["work"] and conversations.stands(earlier.basis)
         goes_on = is_same_work and _was_cut_short(earlier, entries)
         # With `keep_turns` a conversation is told of new inputs, but nothing else that it rests on may have changed.
-        is_kept = attempt.policy.parameters.get("keep_turns") and attempt.stands(without_states(earlier.basis))
+        is_kept = conversations.keeps_turns and conversations.stands(without_states(earlier.basis))
         if not goes_on and not is_kept:
-            self._save(self._fresh())
-            return
+            return False
         if begun[0]["work"] == marks["work"] and begun[0].get("task") == marks["task"]:
             entries[: entries.index(begun[0]) + 1] = self._fresh()  # The saved copy has secrets masked.
-        attempt.continue_from(earlier)
+        conversations.take_up(earlier)
         self._save(entries)
         if not goes_on:
             self._reopen(earlier, is_same_task=begun[-1].get("task") == marks["task"])
+        return True
+
+    def _go_on_from_last_round(self) -> bool:
+        last, entries = self._conversations.of_last_round() if self._conversations.keeps_turns else (None, [])
+        if last is None or not entries:
+            return False
+        self._attempt.write_log(f"continuing the conversation of {last.execution_id}")
+        shown = [media["data"] for entry in entries for media in entry.get("media", ())]
+        has_new_media = any(media["data"] not in shown for media in self._opening.media)
+        self._save([*entries, self._task_entry([self._opening.task, self._opening.feedback], has_new_media)])
+        return True
 
     def _fresh(self) -> list[Entry]:
         """The entries that a conversation begins with: a system prompt, what it continues from, and the task."""
         opening, source = self._opening, self._attempt.policy.continue_from
-        inherited = self._attempt.conversation_of(source) if source else []
+        inherited = self._conversations.of_dependency(source)[1] if source else []
         entries = [{key: value for key, value in entry.items() if key not in self._marks} for entry in inherited]
         if opening.system:
             entries = [entry for entry in entries if entry["message"]["role"] not in ("system", "developer")]
@@ -80,22 +97,22 @@ class Transcript:
 
     def _rejected_draft(self) -> str:
         """In a repair, what the model wrote last time. Feedback means little without it."""
-        attempt = self._attempt
-        for earlier, entries in attempt.earlier_transcripts() if attempt.is_repair else ():
+        conversations = self._conversations
+        for earlier, entries in conversations.earlier() if conversations.is_repair else ():
             if earlier.status != "succeeded":
                 continue
-            if not entries or not attempt.stands(without_states(earlier.basis)):
+            if not entries or not conversations.stands(without_states(earlier.basis)):
                 break
-            attempt.continue_from(earlier, "showing the rejected draft")
+            conversations.take_up(earlier, "showing the rejected draft")
             draft = replies.without_thinking(entries[-1]["message"]["content"])
             return f"Your last answer was rejected:\n\n{labelled('draft', earlier.state, draft)}"
         return ""
 
     def _earlier(self) -> tuple[AttemptRecord | None, list[Entry]]:
-        for earlier, entries in self._attempt.earlier_transcripts():
+        for earlier, entries in self._conversations.earlier():
             if any("work" in entry for entry in entries):
                 return earlier, entries
-            if not earlier.was_interrupted and not self._attempt.policy.parameters.get("keep_turns"):
+            if not earlier.was_interrupted and not self._conversations.keeps_turns:
                 break
         return None, []
 
@@ -120,7 +137,7 @@ class Transcript:
     def _save(self, entries: list[Entry]) -> None:
         # Through UTF-8 and back, because a lone surrogate in a request raises in the SDK.
         cleaned = json.loads(json.dumps(entries, ensure_ascii=False).encode(errors="replace"))
-        self._attempt.save_transcript(cleaned, is_first=not self.entries)
+        self._conversations.save(cleaned, is_first=not self.entries)
         self.entries += cleaned
 
     @property

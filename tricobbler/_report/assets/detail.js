@@ -1,7 +1,10 @@
 // Everything about the selected attempt, or about a state that has none.
 
 const MOST_LINKS = 24;
-const ROLES = { gather: "collects the items", answer: "takes the answer", fault: "records a failed expression" };
+const ROLES = {
+  gather: "collects the items", answer: "takes the answer", fault: "records a failed expression", conclude: "ends the loop",
+};
+const KEYS = { inputs: "Inputs", files: "Files", check: "Check", repeat: "Repeats" };
 
 const remark = (text) => text && el("p.remark", {}, text);
 const cutMark = (amount, where) =>
@@ -96,7 +99,7 @@ function attemptParts(attempt) {
       Tokens: attempt.tokens && tokenFacts(attempt.tokens),
       Supervisor: attempt.parent && attemptLink(attempt.parent),
       Given: links(attempt.given, ([name, source]) =>
-        attemptLink(source, name === source.state.name ? "" : `${name} = `)),
+        attemptLink(source, name === (source.state.label ?? source.state.name) ? "" : `${name} = `)),
       Read: links(attempt.read, (source) => attemptLink(source)),
       Id: el("code", {}, id),
     }),
@@ -109,15 +112,20 @@ function attemptParts(attempt) {
 }
 
 function stateFacts(lane) {
-  const { state, children } = lane, isForEach = !lane.parent && state.items !== undefined;
+  const { state, children } = lane, parts = children.filter((child) => !child.isState);
+  const first = parts[0]?.attempts[0], kind = first?.parent ? "Workers" : first?.round === undefined ? "Items" : "Rounds";
+  const keys = Object.entries(state.keys ?? {}).map(([key, text]) => [KEYS[key] ?? key, el("code", {}, text)]);
   return factList({
     State: [laneLink(state.lane), ` ${state.status}`, explanation(state) && `: ${explanation(state)}`],
     Stage: state.stage && `${state.stage}, priority ${state.priority}`,
     "Depends on": links(state.needs, stateLink),
+    "First of": state.joins.length > 0 && state.joins.map((join) => links(join, stateLink)),
+    ...Object.fromEntries(keys),
+    Inside: state.within && laneLink(state.within.lane),
     "Needed by": links(state.neededBy, stateLink),
     "On failure": state.onFailure && stateLink(state.onFailure),
-    [isForEach ? "Items" : "Workers"]: children.length > 0 &&
-      [tally(children), links([...children].sort(byUrgency), laneLink)],
+    [kind]: parts.length > 0 && [tally(parts), links([...parts].sort(byUrgency), laneLink)],
+    States: links(children.filter((child) => child.isState), laneLink),
   });
 }
 
@@ -125,7 +133,7 @@ function drawDetail() {
   const pane = byId("detail"), { attempt } = choice, lane = attempt?.lane ?? choice.lane;
   if (!lane) return fill(pane, el("p.dim", {}, "There is no attempt to show."));
   const { state } = lane, hadFocus = pane.contains(document.activeElement);
-  const question = state.status === "waiting" && part("Question", textBlock(state.question),
+  const question = state.status === "waiting" && !state.reason && part("Question", textBlock(state.question),
     state.schema && el("p.small", {}, "The answer must fit ", el("code", {}, flatText(state.schema))),
     state.answer && command(state.answer));
   fill(pane,

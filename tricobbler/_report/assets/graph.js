@@ -3,9 +3,14 @@
 const MOST_NODES = 150;
 const MOST_EDGES = 600;
 const drawing = byId("drawing");
-const planned = states.filter((state) => state.status !== "removed");
 
-function statesToDraw(passing) {
+// The selected state and the others of its instance, or those of the top level.
+function plannedStates() {
+  const siblings = choice.lane?.state.within?.holds ?? topStates;
+  return siblings.filter((state) => state.status !== "removed");
+}
+
+function statesToDraw(planned, passing) {
   if (planned.length <= MOST_NODES) return planned;
   const near = new Set(planned.includes(choice.lane?.state) ? [choice.lane.state] : []);
   const take = (candidates, limit) => { for (const state of candidates) if (near.size < limit) near.add(state); };
@@ -39,7 +44,8 @@ function onGraphKey(event, state, { spots, lines }) {
 
 function drawGraph() {
   if (byId("graph").hidden) return;
-  const passing = matchingLanes(), shown = statesToDraw(passing), hadFocus = drawing.contains(document.activeElement);
+  const planned = plannedStates(), passing = matchingLanes(), shown = statesToDraw(planned, passing);
+  const hadFocus = drawing.contains(document.activeElement);
   const layout = layOut(shown, drawing.clientWidth), { bands, spots, lines } = layout, edges = edgesBetween(spots);
   const chosen = choice.lane?.state, tabStop = spots.has(chosen) ? chosen : shown[0], px = (number) => `${number}px`;
   const hasPriorities = new Set(planned.map((state) => state.priority)).size > 1;
@@ -54,7 +60,7 @@ function drawGraph() {
     title: `${state.name}: ${state.status}`, tabindex: state === tabStop ? 0 : -1,
     style: { left: px(x - NODE.width / 2), top: px(y), width: px(NODE.width), height: px(NODE.height) },
     onkeydown: (event) => onGraphKey(event, state, layout),
-  }, mark(state.status), el("span.label", {}, state.name));
+  }, mark(state.status), el("span.label", {}, state.label ?? state.name));
   const arrow = el("marker",
     { id: "arrow", markerWidth: 7, markerHeight: 7, refX: 7, refY: 3.5, orient: "auto", markerUnits: "userSpaceOnUse" },
     el("path", { d: "M0 0L7 3.5L0 7z" }));
@@ -65,6 +71,7 @@ function drawGraph() {
   drawing.scrollTop = top ? clamp(scrollTop, lowest, top - NODE.height) : scrollTop;
   if (hadFocus) drawing.querySelector("[tabindex='0']").focus({ preventScroll: true });
   byId("drawn").textContent = [
+    chosen?.within && `Inside ${fullName(chosen.within.lane)}`,
     shown.length < planned.length
       ? `${figure(shown.length)} of ${count(planned.length, "state")}; select or filter to see others`
       : count(shown.length, "state"),

@@ -1,4 +1,5 @@
-// The run's data, linked up. A lane is one row of the timeline: a state, an item or a worker, with its attempts.
+// The run's data, linked up. A lane is one row of the timeline: a state, an item, a round or a worker, with
+// its attempts. The states of an instance hang under the lane of the attempt that entered it.
 
 const run = JSON.parse(byId("data").textContent);
 const { states, attempts, periods } = run;
@@ -14,28 +15,42 @@ function addLane(state, parent, label) {
   return lane;
 }
 
-function laneFor(attempt) {
-  const isWorker = Boolean(attempt.parent), parent = attempt.parent?.lane ?? attempt.state.lane;
-  if (!isWorker && attempt.item === undefined) return parent;
-  const key = isWorker ? attempt.part : attempt.item;
-  if (!parent.children.has(key)) {
-    const label = isWorker ? `${attempt.agent} ${parent.children.size + 1}` : `item ${attempt.item}`;
-    parent.children.set(key, addLane(attempt.state, parent, label));
-  }
+function childLane(state, parent, key, label) {
+  if (!parent.children.has(key)) parent.children.set(key, addLane(state, parent, label));
   return parent.children.get(key);
 }
 
+function addStateLane(state, parent) {
+  state.lane = parent ? childLane(state, parent, state, state.label) : addLane(state, null, state.name);
+  state.lane.isState = true;
+}
+
+function laneFor({ state, parent, part, agent, item, round }) {
+  if (parent) return childLane(state, parent.lane, part, `${agent} ${parent.lane.children.size + 1}`);
+  let lane = state.lane;
+  if (item !== undefined) lane = childLane(state, lane, part ?? item, `item ${item}`);
+  return round === undefined ? lane : childLane(state, lane, `@${round}`, `round ${round}`);
+}
+
 // An item that its list no longer has, or a worker of an earlier attempt, says nothing about how the run stands.
-function isSuperseded({ state, parent, attempts: own }) {
-  if (state.status === "removed" || !parent) return state.status === "removed";
-  const last = own.at(-1);
+function isSuperseded({ state, parent, isState, attempts: own, children }) {
+  if (state.status === "removed" || isState) return state.status === "removed";
+  const last = own.at(-1) ?? children[0].attempts.at(-1);
+  if (children.length && children.every((child) => child.state.status === "removed")) return true;
   return last.parent ? last.parent !== parent.attempts.at(-1) : last.item >= state.items;
 }
 
-for (const state of states) Object.assign(state, { lane: addLane(state, null, state.name), neededBy: [] });
+const topStates = states.filter((state) => state.within === undefined);
+for (const state of states) {
+  state.neededBy = [];
+  state.within = attempts[state.within];
+  if (state.within) (state.within.holds ??= []).push(state);
+}
+for (const state of topStates) addStateLane(state, null);
 for (const state of states) {
   state.needs = (state.needs ?? []).map((place) => states[place]);
   state.needs.forEach((need) => need.neededBy.push(state));
+  state.joins = (state.joins ?? []).map((join) => join.map((place) => states[place]));
   state.onFailure = states[state.onFailure];
   state.error = run.errors[state.error];
   state.telling = attempts[state.telling];
@@ -51,11 +66,12 @@ for (const attempt of attempts) {
   attempt.end = attempt.status === "interrupted" ? attempt.period.end : attempt.start + attempt.duration;
   attempt.lane = laneFor(attempt);
   attempt.lane.attempts.push(attempt);
+  for (const state of attempt.holds ?? []) addStateLane(state, attempt.lane);
 }
 // Backwards, so that children come before their parents.
 for (const lane of [...lanes].reverse()) {
   const children = (lane.children = [...lane.children.values()]);
-  lane.status = lane.parent ? lane.attempts.at(-1).status : lane.state.status;
+  lane.status = lane.isState ? lane.state.status : (lane.attempts.at(-1) ?? children.at(-1)).status;
   const own = isSuperseded(lane) ? CALM : URGENCY[lane.status] ?? CALM;
   // A failure that its parent got over ranks below one that it did not.
   lane.urgency = children.reduce((most, child) => Math.min(most, child.urgency + 0.5), own);
@@ -63,13 +79,14 @@ for (const lane of [...lanes].reverse()) {
 
 const byUrgency = (a, b) => a.urgency - b.urgency;
 const descendants = (lane) => lane.children.flatMap((child) => [child, ...descendants(child)]);
-const fullName = (lane) => (lane.parent ? `${fullName(lane.parent)} \u203a ${lane.label}` : lane.label);
+const fullName = (lane) => (lane.isState ? lane.state.name : `${fullName(lane.parent)} \u203a ${lane.label}`);
+const holdsStates = (lane) => lane.children.some((child) => child.isState);
 const durationOf = (attempt) => (attempt.status === "interrupted" ? "\u2265" : "") + span(attempt.end - attempt.start);
 
 // The attempt that says most about a lane. For a state with items, it may be an item's.
 function tellingAttempt(lane) {
   if (lane.status === "interrupted" && !lane.attempts.length) {
-    return lane.children.find((child) => child.status === "interrupted")?.attempts.at(-1);
+    return descendants(lane).find((child) => child.status === "interrupted" && child.attempts.length)?.attempts.at(-1);
   }
   return lane.attempts.at(-1) ?? (lane.status === "failed" ? lane.state.telling : undefined);
 }
@@ -99,7 +116,7 @@ const isFiltered = () => Boolean(choice.words.length || choice.status);
 
 function searchText(lane) {
   const texts = [fullName(lane), lane.status, lane.state.stage];
-  if (!lane.parent) texts.push(lane.state.reason, lane.state.question);
+  if (lane.isState) texts.push(lane.state.reason, lane.state.question);
   for (const each of lane.attempts) {
     texts.push(each.id, each.agent, each.error?.message, each.description, each.result, each.log);
     for (const message of each.transcript ?? []) if (Array.isArray(message)) texts.push(message[1]);

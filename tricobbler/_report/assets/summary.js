@@ -14,7 +14,7 @@ function drawHeadline() {
   const facts = periods.length && [
     `Started ${moment(periods[0].start)} UTC`,
     `Ran for ${span(worked)}` + (periods.length > 1 ? ` with ${count(periods.length - 1, "resume")}` : ""),
-    `${count(states.length, "state")}: ${tally(states)}`,
+    `${count(topStates.length, "state")}: ${tally(topStates)}`,
     count(attempts.length, "attempt"),
     run.tokens[2] > 0 && tokenCount(run.tokens),
   ];
@@ -35,6 +35,9 @@ function problemOf(state) {
   const { lane, status, error, telling } = state;
   const problem = (shown, attempt, text, aside) => ({ lane, status: shown, attempt, text, aside });
   if (status === "removed") return undefined;
+  // What an instance only passes on is listed for the inner state itself.
+  const isInner = (child) => child.isState && child.status === (status === "succeeded" ? "failed" : status);
+  if (descendants(lane).some(isInner)) return undefined;
   if (status === "waiting") return problem(status, undefined, oneLine(state.question, 240), explanation(state));
   if (status === "interrupted") {
     const attempt = tellingAttempt(lane), parts = state.items === undefined ? "Workers" : "Items";
@@ -86,7 +89,7 @@ function verdicts() {
 function problemList() {
   const list = el("ul.problems"), more = button(".link", () => extend(MORE_PROBLEMS).querySelector("button").focus());
   const entry = (problem) => el("li", {}, el("div", {}, badge(problem.status)), el("p", {},
-    button(".link", () => { selectProblem(problem); revealDetail(); }, {}, problem.lane.label),
+    button(".link", () => { selectProblem(problem); revealDetail(); }, {}, problem.lane.state.name),
     problem.text, " ", problem.aside && el("span.dim", {}, `(${problem.aside})`)));
   function extend(number) {
     const added = problems.slice(list.children.length, list.children.length + number).map(entry);

@@ -15,14 +15,15 @@ function listRows() {
       rows.push(lane);
       if (!lane.isFolded) add(lane.children);
     }
-  })(states.map((state) => state.lane));
+  })(topStates.map((state) => state.lane));
   sheet.style.height = `${rows.length * ROW_PIXELS}px`;
   byId("shown").textContent = passing ? `${figure(passing.size)} of ${count(lanes.length, "row")}` : "";
 }
 
 function resetFolds() {
   for (const lane of lanes) {
-    lane.isFolded = !isFiltered() && lane.children.length > MOST_UNFOLDED && lane.urgency === CALM;
+    const isOneOfMany = !lane.isState && lane.children.some((child) => child.isState || holdsStates(child));
+    lane.isFolded = !isFiltered() && (isOneOfMany || lane.children.length > MOST_UNFOLDED) && lane.urgency === CALM;
   }
 }
 
@@ -44,8 +45,9 @@ function drawRow(lane, place) {
     "data-status": attempt.status, style: during(attempt), onclick: alone(() => selectAttempt(attempt)),
     title: `Attempt ${attempt.number}: ${attempt.status}, ${durationOf(attempt)}`,
   });
-  const hasItems = !lane.parent && state.items !== undefined;
-  lane.extents ??= hasItems ? extents(lane) : [];
+  const hasItems = lane.isState && state.items !== undefined;
+  const hasRounds = children.some((child) => !child.isState && child.attempts[0]?.round !== undefined);
+  lane.extents ??= hasItems || hasRounds ? extents(lane) : [];
   const note = !last && !children.length && [state.status, explanation(state)].filter(Boolean).join(": ");
   const total = lane.extents.reduce((sum, { start, end }) => sum + end - start, 0);
   const time = total ? span(total) : last && durationOf(last);

@@ -1,4 +1,4 @@
-"""The agents and tools that a Scheduler is given, by name."""
+"""The agents and tools that a Scheduler or a WorkflowAgent is given, by name."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from tricobbler._manifest.problems import Problems
 
 
 def by_name(functions: Mapping[str, Any] | Iterable[Any] | None, what: str) -> dict[str, Any]:
-    """The Scheduler's `agents` or `tools`, given as a mapping or a list."""
+    """`agents` or `tools`, given as a mapping or a list."""
     if functions is None or isinstance(functions, Mapping):
         return dict(functions or {})
     found: dict[str, Any] = {}
