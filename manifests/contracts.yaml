@@ -9,6 +9,9 @@ master:
     folder: {type: string, format: path, default: data/contracts, description: Where the contracts are.}
     bar: {type: integer, default: 80, description: The score that a memo needs.}
 
+execution:
+  cache: true # Edit one contract or the memo's prompt, run again, and only that is paid for.
+
 agents:
   model: {type: chat, model: "${MODEL}"}
 

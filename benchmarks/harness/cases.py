@@ -94,6 +94,20 @@ def all_cases(quick: bool) -> list[Case]:
             Case("instances", "probes.scale:instances", extras=memory),
         ),
         *group(
+            "cache",
+            "{} no-op items, and as many hits",
+            10_000,
+            Case("no-op", "contenders.ours:for_each"),
+            Case("hits", "probes.cache:hits"),
+        ),
+        *group(
+            "cache-size",
+            "{} hits, in a store of as many entries and of ten times as many",
+            3000,
+            Case("small", "probes.cache:hits"),
+            Case("tenfold", "probes.cache:hits", {"times_stored": 10}),
+        ),
+        *group(
             "large-results",
             "{} states that each return 10 MB, four at a time",
             200,

@@ -56,6 +56,8 @@ def _verdicts(named: dict[str, Result]) -> Iterator[Verdict]:
     yield _ratio(named["items/100000"], named["items/10000"], 12)
     yield _under(named["items/100000"], "peak MB", 400)
     yield _ratio(named["instances/instances"], named["instances/items"], 1.5)
+    yield _ratio(named["cache/hits"], named["cache/no-op"], 2)
+    yield _ratio(named["cache-size/tenfold"], named["cache-size/small"], 1.2)
     yield _under(named["large-results/tricobbler"], "peak MB", 300)
     yield _under(named["deadline/bytes"], "seconds", 0.1)
     yield _under(named["deadline/records"], "seconds", 0.1)

@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from tricobbler._runtime.attempt import Attempt
 
 Mistake = tuple[Where, str]
+_NO_BEARING_ON_RESULTS = frozenset(
+    {"description", "function", "server", "api_key_env", "fallback", "price", "stream", "patience"}
+    | {"max_concurrency", "max_turns", "max_repairs", "request_retries", "request_timeout"}
+    | {"requests_per_minute", "tokens_per_minute"}
+)
 _OTHER_HOMES = {"tools": "move it under resources", "prompt": "did you mean 'user_prompt'?"}
 
 
@@ -136,6 +141,8 @@ class Setup:
     """The facets that are the same for every use, and costly to work out."""
     symbols: Symbols = EMPTY
     warnings: Sequence[str] = ()
+    needs_to_ask: Sequence[Mistake] = ()
+    """What it lacks only for asking a model, which a run that is offline never does."""
 
 
 class Kind(abc.ABC):
@@ -148,6 +155,8 @@ class Kind(abc.ABC):
     """Whether it is a model: its text is free, it can be shown files, and its conversation can be continued."""
     spaces_requests: ClassVar[bool] = False
     """Whether it applies `requests_per_minute` to each of its requests. Otherwise an attempt counts as one."""
+    only_asks: ClassVar[bool] = False
+    """Whether, without tools, its request says all that a result depends on. The run's own `cache` is for these."""
     runs_instance: ClassVar[bool] = False
     """Whether its work is a whole workflow's. It then holds no slot while that runs, and has no default timeout."""
     hands_workers: ClassVar[Collection[str] | None] = ("task",)
@@ -180,6 +189,11 @@ class Kind(abc.ABC):
     def takes(self, name: str) -> bool:
         """Whether, as a worker, it can be handed an input of this name."""
         return True
+
+    def configuration(self, secrets: Secrets) -> dict[str, Any]:
+        """Its settings as a cache key has them: expanded, and without limits, names or secrets."""
+        own = {key: self.definition[key] for key in sorted(self.definition) if key not in _NO_BEARING_ON_RESULTS}
+        return own | variables.without_secrets(self.definition, secrets)
 
     def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
         """Check the environment, declare its secrets, and import now what would count against a deadline later."""

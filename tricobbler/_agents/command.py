@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 
 _FEEDBACK_CHARACTERS = 8000
 """In all. Linux refuses an environment variable of 128 KiB, and JSON can take 12 bytes for a character."""
+_OF_THE_ATTEMPT = (
+    "TRICOBBLER_EXECUTION_ID",
+    "TRICOBBLER_ATTEMPT",
+    "TRICOBBLER_IDEMPOTENCY_KEY",
+    "TRICOBBLER_RUN_FOLDER",
+)
 _EXIT_CLASSES: dict[int, ErrorClass] = {2: "prompt_issue", 75: "transient", 126: "fatal", 127: "fatal"}
 
 
@@ -117,6 +123,8 @@ class _CommandKind(Kind):
 
         definition, services = self.definition, attempt.services
         argv, cwd, env, stdin = await services.threads.run(self._render, attempt)
+        if attempt.cache is not None:
+            await attempt.cache.look_up(await services.threads.run(self._call, attempt, argv, cwd, env, stdin))
         stdout, stderr = bytearray(), OutputLog(attempt.write_log)
         attempt.output = lambda: _ends(services.secrets, stdout, stderr.end)
         async with AsyncExitStack() as stack:
@@ -145,6 +153,23 @@ class _CommandKind(Kind):
                 return parse_json(text) if len(text) < SMALL else await services.threads.run(parse_json, text)
         except ValueError as error:
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
+
+    def _call(self, attempt: "Attempt", argv: list[str], cwd: Path, env: Mapping[str, str], stdin: bytes) -> list[Any]:
+        """All that the command is given, for the cache."""
+        home = attempt.scope.home.folder
+        scripts = [home / fact.name for fact in attempt.record.basis if fact.kind == "script"]
+        texts = [*argv, *(path.read_text(errors="replace") for path in scripts if path.stat().st_size < limits.MIB)]
+        if attempt.cache is not None and any("TRICOBBLER_RUN_FOLDER" in text for text in texts):
+            attempt.cache.keep_out("it uses run.folder")
+        own = self.definition.get("env", ())
+        values = {name: env[name] for name in sorted(env) if name not in own and name not in _OF_THE_ATTEMPT}
+        return [
+            self.configuration(attempt.services.secrets),
+            argv,
+            os.path.relpath(cwd, home),
+            values,
+            stdin.decode(errors="replace"),
+        ]
 
     def _render(self, attempt: "Attempt") -> tuple[list[str], Path, dict[str, str], bytes]:
         """The arguments, the folder, the variables and stdin."""

@@ -168,4 +168,6 @@ class _FunctionKind(Kind):
             arguments |= await attempt.fetch_given(given)
         if attempt.inputs.names and (takes_all or function.names):
             arguments |= await attempt.inputs.fetch(attempt.services.threads, None if takes_all else function.names)
+        if attempt.cache is not None:
+            await attempt.cache.look_up(dict(sorted(arguments.items())))
         return await calling.call(attempt, function, arguments, attempt.policy.isolation, is_agent=True)

@@ -54,6 +54,8 @@ class _McpKind(Kind):
 
     async def _run(self, attempt: Attempt) -> Any:
         tool = self.definition["tool"]
+        if attempt.cache is not None:  # Before the server starts, so it counts all that could come to be an argument.
+            await attempt.cache.look_up(await attempt.services.threads.run(self._call, attempt))
         connection = await servers.connect(attempt, self.definition["server"])
         schema = connection.spec(tool).schema
         arguments = as_data(await self._bind(attempt, schema), strict=True)
@@ -73,6 +75,13 @@ class _McpKind(Kind):
                 return parse_json(result.text)
         return result.text
 
+    def _call(self, attempt: Attempt) -> list[Any]:
+        """All that the tool may be given, for the cache."""
+        written = attempt.namespace.value(self.definition.get("arguments", EMPTY))
+        args = attempt.policy.parameters.get("args")
+        wants_text = attempt.policy.parameters.get("return_type", EMPTY).get("type")
+        return [self.configuration(attempt.services.secrets), written, args, attempt.inputs.load(), wants_text]
+
     async def _bind(self, attempt: Attempt, schema: Mapping[str, Any]) -> dict[str, Any]:
         properties = schema.get("properties")
         takes = properties or EMPTY
@@ -91,8 +100,9 @@ class _McpKind(Kind):
             strays = [name for name in attempt.inputs.names if name not in used and nearest(name, wanted, 0.8)]
             self._refuse_unknown([*arguments, *strays], takes)
         for name in unfilled:  # Which parameters the tool takes is known only now, so each read goes on record.
+            found = attempt.read_parameter(name)
             if name in args or name in attempt.scope.parameters or name in attempt.given_names:
-                arguments |= attempt.read_parameter(name)
+                arguments |= found
         return arguments  # type: ignore[no-any-return]
 
     def _refuse_unknown(self, given: list[str], takes: Mapping[str, Any]) -> None:

@@ -27,6 +27,7 @@ FactKind = Literal[
     "status",
     "final",
     "instance",
+    "fork",
 ]
 """What a fact is about. Its name and value are:
 
@@ -49,6 +50,7 @@ FactKind = Literal[
 - `final`: a final state, and the execution id of the result that ended the stage.
 - `instance`: the key of one of the state's instances, and how often outcomes had been withdrawn in it. The fact is true
   while that has not happened again, and all that is in the instance stands.
+- `fork`: the run that this one was forked from, whose folder the result names. It is never true.
 """
 
 ABOUT_STATES: frozenset[FactKind] = frozenset({"dependency", "upstream", "read", "failure", "status", "final"})

@@ -18,9 +18,9 @@ FORMAT = 2
 StateStatus = Literal["pending", "running", "waiting", "succeeded", "failed", "skipped", "cancelled"]
 RunStatus = Literal["succeeded", "partial", "failed", "suspended", "waiting", "stopped"]
 AttemptStatus = Literal["succeeded", "failed", "cancelled"]
-Role = Literal["agent", "item", "worker", "gather", "answer", "fault", "conclude"]
-"""What an attempt does. The last four need no agent: they collect the items' results, take a person's answer, record
-that a `when`, a `for_each` or a question failed, and end a loop as its last round did."""
+Role = Literal["agent", "item", "worker", "gather", "answer", "fault", "conclude", "set"]
+"""What an attempt does. The last five need no agent: they collect the items' results, take a person's answer, record
+that a `when`, a `for_each` or a question failed, end a loop as its last round did, and take a value that was set."""
 Choice = Literal["retry", "skip", "restart_stage", "abort"]
 """What a handler may choose at a suspension."""
 
@@ -85,6 +85,8 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     round: int | None = None
     opens: int | None = None
     """The number of the instance that it runs, if it has entered one."""
+    cached_from: str | None = None
+    """`RUN/ID` of the attempt whose result it has taken from the cache."""
     is_parked: bool = False
     """Whether it was cancelled only because its instance has to wait."""
     status: AttemptStatus | None = None
@@ -136,6 +138,11 @@ class StateRecord(Ledger):
     """The number of a wait state's present question. An answer to an earlier one is void."""
     asked: float | None = None
     items: int | None = None
+    list_name: str | None = None
+    set_files: dict[str, str] | None = None
+    """The values that it, under "", or its items are to take in place of running."""
+    cached: int = 0
+    """How many attempts of it, and of its instances, were taken from the cache."""
     tokens: Tokens = _NO_TOKENS
     """Of all of its attempts, workers and instances."""
     instances: "dict[str, InstanceRecord] | None" = None

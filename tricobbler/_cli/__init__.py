@@ -3,7 +3,18 @@
 import click
 
 from tricobbler._base.version import __version__
-from tricobbler._cli import authoring, inspecting, logs, planning, running, showing, streams
+from tricobbler._cli import (
+    authoring,
+    diffing,
+    exporting,
+    housekeeping,
+    inspecting,
+    logs,
+    planning,
+    running,
+    showing,
+    streams,
+)
 
 _EPILOG = """\b
 Examples:
@@ -29,7 +40,8 @@ class _Commands(click.Group):
     commands=[
         *(authoring.init, authoring.validate, planning.plan, running.run, running.resume, running.signal),
         *(inspecting.runs, inspecting.status, inspecting.incomplete, logs.logs, showing.show),
-        *(inspecting.report, inspecting.mcp, authoring.schema),
+        *(inspecting.report, diffing.diff, exporting.export, housekeeping.fork, housekeeping.clean),
+        *(inspecting.mcp, authoring.schema),
     ],
     epilog=_EPILOG,
     context_settings={"help_option_names": ["-h", "--help"]},

@@ -8,13 +8,13 @@ import anyio
 import click
 
 from tricobbler._base.errors import TricobblerError, UsageError
-from tricobbler._base.text import count
+from tricobbler._base.text import count, dollars, size
 from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview, local_time
 from tricobbler._cli.targets import label
 from tricobbler._observe.terminal import badge
-from tricobbler._store import layout, outcomes
+from tricobbler._store import cleaning, layout, outcomes
 from tricobbler._store.context import OpenRun
 
 
@@ -36,6 +36,9 @@ def runs(out: Output, store: str) -> None:
                     "workflow": history.workflow,
                     "start_time": history.created,
                     "states": states,
+                    "bytes": sum(status.st_size for status in cleaning.files_in(folder)),
+                    "cost": history.tokens.as_usage().cost,
+                    "tokens": history.tokens.as_usage().total_tokens,
                 }
             )
         except TricobblerError as error:
@@ -43,11 +46,16 @@ def runs(out: Output, store: str) -> None:
     width = max((len(row["run_id"]) for row in rows), default=0)
     for row in rows:
         done = f"{row['states']['succeeded']:,}/{row['states'].total():,}" if "states" in row else ""
-        rest = row.get("error") or f"{local_time(row['start_time'])}  {done}  {row['workflow']}"
+        rest = row.get("error") or f"{local_time(row['start_time'])}  {done:>5}  {_weight(row)}  {row['workflow']}"
         out.print(row["run_id"].ljust(width + 2), badge(row["status"], 11), rest)
     if not rows:
         out.print(f"There are no runs in {store}.")
     out.json({"runs": rows})
+
+
+def _weight(row: dict[str, Any]) -> str:
+    spent = dollars(row["cost"]) if row["cost"] is not None else f"{row['tokens']:,} tokens" if row["tokens"] else "-"
+    return f"{size(row['bytes']):>8}  {spent:>13}"
 
 
 @command("status\nstatus nightly --json")

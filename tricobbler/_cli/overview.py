@@ -20,6 +20,7 @@ from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout, outcomes, signals
 from tricobbler._store.context import OpenRun
+from tricobbler._store.history import Savings
 
 Printer = Callable[..., None]
 _SETTLED = ("succeeded", "failed", "skipped")
@@ -92,8 +93,9 @@ class Overview:
         commands = [command_line("signal", self.context, each.name) + " ANSWER" for each in self.unanswered()[:3]]
         if self.status == "running":
             return commands or [command_line("logs", self.context, "--follow")]
+        retry = ["--retry-failed"] if any(outcomes.has_failed_items(each.state) for each in self.states) else []
         if self.status == "succeeded":
-            return []
+            return [command_line("resume", self.context, *retry)] if retry else []
         redo = [f"--redo={name}" for name in self.history.states_to_redo()]
         return [*commands, command_line("resume", self.context, *redo)]
 
@@ -107,6 +109,7 @@ class Overview:
             "status": self.status,
             "reason": self.history.reason,
             "usage": self.context.usage,
+            **({"cache": _savings(self.history.saved)} if self.history.saved.attempts else {}),
             "states": [self._entry(each) for each in self.states if _is_top(each)],
             **({"inner_states": inner} if inner else {}),
             "incomplete": self.context.list_incomplete(),
@@ -131,6 +134,9 @@ class Overview:
         print(
             "Run ", (self.context.run_id, "bold"), " ", badge(self.status), f": {', '.join(facts) or 'no states yet'}"
         )
+        if (saved := history.saved).attempts:
+            worth = [*_spending(saved.tokens), span(saved.seconds)]
+            print(f"From the cache: {count(saved.attempts, 'attempt')}, which saved {', '.join(worth)}")
         if reason := "its process died before the end" if self.status == "crashed" else history.reason:
             print(f"Reason: {reason}")
 
@@ -179,6 +185,8 @@ class Overview:
         elif state.attempts > 1 and record.items is None:
             notes.append(count(state.attempts, "attempt"))
         notes += _spending(record.tokens)
+        if record.cached:
+            notes.append("cached" if record.cached == len(record.attempts) == 1 else f"{record.cached:,} cached")
         return ", ".join([*notes, one_line(state.reason)] if state.reason else notes)
 
     def _tells_something(self, located: Located) -> bool:
@@ -229,6 +237,16 @@ def _asks(located: Located) -> bool:
 
 def _group(instance: InstanceRecord, name: str) -> tuple[str, int]:
     return instance.outline[name].stage, instance.outline[name].priority
+
+
+def _savings(saved: Savings) -> dict[str, Any]:
+    usage = saved.tokens.as_usage()
+    return {
+        "reused": saved.attempts,
+        "saved_tokens": usage.total_tokens,
+        "saved_cost": usage.cost,
+        "saved_seconds": round(saved.seconds, 6),
+    }
 
 
 def _spending(tokens: Tokens) -> list[str]:

@@ -1,19 +1,24 @@
-"""A run's parameters, as they are typed after `-p` or written in a file."""
+"""A run's parameters and set results, as they are typed on the command line or written in a file."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from tricobbler._base import limits
 from tricobbler._base.errors import UsageError
+from tricobbler._base.inner_names import find, numbered, readings
 from tricobbler._base.plain import thaw
-from tricobbler._base.text import printable
+from tricobbler._base.text import printable, quote
 from tricobbler._cli.common import FLAGS, Output, read_parameters, read_value, unknown_parameter
 from tricobbler._manifest import run_inputs, yaml_reader
-from tricobbler._manifest.policies import MasterPolicy
+from tricobbler._manifest.levels import Level
+from tricobbler._manifest.manifest import Manifest, top_of
+from tricobbler._manifest.policies import MasterPolicy, result_schema
 from tricobbler._manifest.problems import Problems, Source
 from tricobbler._manifest.structure import conform
 from tricobbler._manifest.user_schema import mismatch
+from tricobbler._store.context import OpenRun
 
 
 def given_parameters(
@@ -79,15 +84,15 @@ def _takes_text(text: str, schema: Mapping[str, Any]) -> bool:
 def _scalar(text: str, as_yaml: Any, schema: Mapping[str, Any]) -> Any:
     if _takes_text(text, schema):
         return text
-    readings = [
+    meanings = [
         as_yaml,
         read_value(text, "a parameter", prefers_text=True),
         FLAGS.get(text.strip().lower(), text),
         text,
     ]
     if schema.get("type") == "array":  # A lone value stands for a list of one.
-        readings += [[text], [as_yaml]]
-    return next((each for each in readings if mismatch(schema, each) is None), as_yaml)
+        meanings += [[text], [as_yaml]]
+    return next((each for each in meanings if mismatch(schema, each) is None), as_yaml)
 
 
 def _typed(text: str, schema: Mapping[str, Any], subject: str) -> Any:
@@ -98,3 +103,24 @@ def _typed(text: str, schema: Mapping[str, Any], subject: str) -> Any:
     if isinstance(value, list | dict):
         return _as_declared(yaml_reader.parse(text)[0], value, schema)
     return _scalar(text, value, schema)
+
+
+def values_to_set(pairs: tuple[str, ...], manifest: Manifest, context: OpenRun) -> dict[str, Any]:
+    """The values of `--set`. Each is YAML, read by the state's schema if it has one."""
+    values = {}
+    for pair in pairs:
+        splits = [(pair[: found.start()], pair[found.end() :]) for found in re.finditer("=", pair)]
+        if not splits:
+            raise UsageError(f"--set {quote(pair)} has no value; write --set STATE=VALUE")
+        # A state's name may hold a `=` too.
+        name, text = next((each for each in splits if find(context.history.top, each[0])), splits[0])
+        schema = _schema_of(top_of(manifest), name)
+        values[name] = _typed(text, schema, f"--set {name}") if schema else read_value(text, f"--set {name}", True)
+    return values
+
+
+def _schema_of(level: Level, name: str) -> Mapping[str, Any]:
+    for state, numbers in numbered(name, level.graph.states):
+        return result_schema(level.graph.states[state], is_item=bool(numbers))
+    inside = (_schema_of(level.bodies[each.state], each.rest) for each in readings(name, level.bodies))
+    return next(inside, {})

@@ -120,6 +120,8 @@ def _traits(kind: str, policy: StatePolicy) -> list[str]:
     if policy.states is not None:
         traits = [f"a body of {count(len(policy.states), 'state')}"]
     traits += [key for key in ("critical", "final") if getattr(policy, key)]
+    if policy.cache:
+        traits.append("cached" if policy.cache is True else f"cached for {span(policy.cache)}")
     if policy.isolation != "local":
         traits.append(policy.isolation)
     if policy.timeout:

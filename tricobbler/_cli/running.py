@@ -18,12 +18,13 @@ from tricobbler._base.text import count, listing
 from tricobbler._cli import asking, common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
-from tricobbler._cli.parameters import given_parameters
+from tricobbler._cli.parameters import given_parameters, values_to_set
 from tricobbler._cli.showing import format_result
 from tricobbler._manifest.manifest import Manifest, graph_of, moved_to
 from tricobbler._observe import add_tracing, show_progress
 from tricobbler._scheduler.result import RunResult, has_declared_output, run_of
 from tricobbler._scheduler.scheduler import Scheduler, dry_run, refuse_warnings
+from tricobbler._scheduler.wishes import Wishes
 from tricobbler._store import layout, signals
 from tricobbler._store.context import OpenRun
 
@@ -45,6 +46,10 @@ def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--max-concurrency", type=click.IntRange(1), metavar="N", help="The most attempts at once."),
         click.option("--until", metavar="NAME", help="Stop after this stage, or after this state's group."),
         click.option("--only", metavar="STATE", help="Run only this state and what it needs."),
+        click.option("--offline", is_flag=True, help="Ask no model: an answer that is not in the cache is a failure."),
+        click.option(
+            "--cache/--no-cache", default=None, help="Reuse models' answers from earlier runs, or compute all afresh."
+        ),
         common.strict_option,
         common.env_file_option,
         common.parameters_file_option,
@@ -71,6 +76,8 @@ def run(
     strict: bool,
     max_concurrency: int | None,
     env_file: str | None,
+    cache: bool | None,
+    offline: bool,
     **showing: bool,
 ) -> int:
     """Run a workflow. MANIFEST defaults to workflow.yaml.
@@ -81,7 +88,14 @@ def run(
     values = given_parameters(out, workflow.master, parameters, parameters_file, {})
     _warn_if_until_overshoots(out, workflow, until)
     scheduler = Scheduler(
-        workflow, store=store, run_id=run_id, parameters=values, max_concurrency=max_concurrency, env_file=env_file
+        workflow,
+        store=store,
+        run_id=run_id,
+        parameters=values,
+        max_concurrency=max_concurrency,
+        env_file=env_file,
+        cache=cache,
+        offline=offline,
     )
     if strict:
         refuse_warnings(scheduler)
@@ -89,10 +103,12 @@ def run(
     return _carry_out(out, scheduler, begin, go_on, only, **showing)
 
 
-@command("resume\nresume --dry-run\nresume nightly --redo summary")
+@command("resume\nresume --dry-run\nresume nightly --redo summary\nresume --set 'score={value: 9}'")
 @common.run_argument
 @click.option("--redo", metavar="STATE", multiple=True, help="Run this state again, and all that rests on it.")
 @click.option("--keep-finished", is_flag=True, help="Reuse results even where the code or the prompts changed.")
+@click.option("--set", "settings", metavar="STATE=VALUE", multiple=True, help="Put a value in place of a result.")
+@click.option("--retry-failed", is_flag=True, help="Run the items that were allowed to fail.")
 @click.option("--dry-run", "is_dry", is_flag=True, help="List what would run and why, and change nothing.")
 @click.option("--manifest", metavar="FILE", help="Use this manifest, if the run's own has moved.")
 @_run_options
@@ -101,6 +117,8 @@ def resume(
     run: str | None,
     redo: tuple[str, ...],
     keep_finished: bool,
+    settings: tuple[str, ...],
+    retry_failed: bool,
     is_dry: bool,
     manifest: str | None,
     store: str,
@@ -111,6 +129,8 @@ def resume(
     strict: bool,
     max_concurrency: int | None,
     env_file: str | None,
+    cache: bool | None,
+    offline: bool,
     **showing: bool,
 ) -> int:
     """Run what is unfinished or has changed. The manifest is read again."""
@@ -119,13 +139,26 @@ def resume(
     values = given_parameters(out, workflow.master, parameters, parameters_file, context.history.parameters)
     _warn_if_until_overshoots(out, workflow, until)
     place: dict[str, Any] = {"store": context.run_dir.parent, "run_id": context.run_id}
-    scheduler = Scheduler(workflow, parameters=values, max_concurrency=max_concurrency, env_file=env_file, **place)
+    scheduler = Scheduler(
+        workflow,
+        parameters=values,
+        max_concurrency=max_concurrency,
+        env_file=env_file,
+        cache=cache,
+        offline=offline,
+        **place,
+    )
     if strict:
         refuse_warnings(scheduler, context.folder)
+    set_values = values_to_set(settings, workflow, context)
     if not is_dry:
         go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until, only=only)
-        return _carry_out(out, scheduler, partial(go_on, redo), go_on, only, **showing)
-    _print_forecast(out, context, workflow, *dry_run(scheduler, redo, keep_finished))
+        return _carry_out(
+            out, scheduler, partial(go_on, redo, set=set_values, retry_failed=retry_failed), go_on, only, **showing
+        )
+    _print_forecast(
+        out, context, workflow, *dry_run(scheduler, Wishes.of(redo, keep_finished, set_values, retry_failed))
+    )
     return 0
 
 

@@ -43,12 +43,12 @@ def label(history: History, record: AttemptRecord) -> str:
     return f"{history.name_of(record)}{part}{round}, attempt {record.attempt}"
 
 
-def run_and_target(store: str, words: tuple[str, ...]) -> tuple[OpenRun, Target | None]:
+def run_and_target(store: str, words: tuple[str, ...], needs_target: bool = False) -> tuple[OpenRun, Target | None]:
     """A lone word names a run if there is one of that name, and otherwise a state or attempt of the latest run."""
     if len(words) > 2:
         raise UsageError("give at most a run and one state or attempt; put a name that has spaces in quotes")
     run, name = (*words, None, None)[:2]
-    if run is not None and name is None and not layout.named_run(store, run):
+    if run is not None and name is None and (needs_target or not layout.named_run(store, run)):
         run, name = None, run
     context = common.open_run(store, run)
     return context, None if name is None else _target(context, name)

@@ -13,6 +13,8 @@ from tricobbler._manifest.structure import ABSENT, Checked, conform, shape
 
 Accessibility = Literal["none", "logs", "explicit", "all"]
 Isolation = Literal["local", "process", "dask"]
+CacheSetting = bool | float
+"""Whether to use the cache, or the greatest age of an entry in seconds."""
 PolicyT = TypeVar("PolicyT", bound="type[_Policy]")
 _set = object.__setattr__
 
@@ -91,6 +93,7 @@ class ExecutionPolicy(_Policy):
     env_file: str | None = None
     max_cost: float | None = None
     deadline: float | None = None
+    cache: CacheSetting = attrs.field(default=False, converter=as_written)
 
 
 @attrs.frozen
@@ -164,6 +167,7 @@ class StatePolicy(_Policy):
     states: "tuple[StatePolicy, ...] | None" = attrs.field(default=None, converter=as_written)
     output: Any = None
     repeat: Mapping[str, Any] | None = None
+    cache: CacheSetting | None = attrs.field(default=None, converter=as_written)
 
     def _fill(self, values: Mapping[str, Any]) -> None:
         _Policy._fill(self, values)
@@ -206,6 +210,14 @@ class StatePolicy(_Policy):
 def has_agent(policy: StatePolicy) -> bool:
     """Whether its `agent_id` names the agent that does its work."""
     return policy.wait is None and policy.value is None and policy.states is None
+
+
+def result_schema(policy: StatePolicy, is_item: bool) -> Mapping[str, Any]:
+    """What the result of a state, or of one of its items, must fit."""
+    schema: Mapping[str, Any] = policy.parameters.get("return_type") or (policy.wait or {}).get("schema") or {}
+    if policy.for_each is None or is_item:
+        return schema
+    return {"type": "array"} | ({} if "$ref" in str(schema) else {"items": schema})  # A reference would move.
 
 
 def failures_allowed(policy: StatePolicy, items: int) -> int:

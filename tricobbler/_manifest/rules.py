@@ -152,6 +152,9 @@ class _Rules:
             yield from self._in_place(state)
         if state.output is not None and state.states is None and not self.is_unread("states", index, "states"):
             yield ("output",), "output is what a body gives, and this state has no states; for its result, write value"
+        if state.cache and (state.wait is not None or not state.idempotent):
+            what = "a person's answer" if state.wait is not None else "work that is not idempotent"
+            yield ("cache",), f"{what} cannot be taken from another run; remove cache"
         if state.repeat is not None or self.where:
             yield from nesting_rules.hiding_mistakes(state, self.surroundings, self.parameters)
         if "runtime" in (state.inputs or ()):

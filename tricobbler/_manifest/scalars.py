@@ -68,7 +68,7 @@ class ScalarField:
 
     def __init__(self, schema: dict[str, Any]) -> None:
         self.kind = "duration" if "x-duration" in schema else "string" if "x-text" in schema else schema["type"]
-        self._schema = schema["anyOf"][0] if self.kind == "duration" else schema
+        self._schema = schema["anyOf"][0] | schema if self.kind == "duration" else schema
         self._constraints = {key: value for key, value in self._schema.items() if key in _CONSTRAINTS}
         self._passed: set[Any] = set()
 
@@ -82,6 +82,8 @@ class ScalarField:
         """The value, in the field's type. Raises ValueError if it has none or breaks a constraint."""
         if isinstance(written, bool) and "x-text" in self._schema:
             written = str(written).lower()
+        if "x-or-flag" in self._schema and (isinstance(written, bool) or str(written).strip().lower() in BOOLEANS):
+            return _boolean(written)
         try:
             value = _READERS[self.kind](written)
         except (KeyError, OverflowError):

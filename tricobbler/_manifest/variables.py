@@ -101,3 +101,14 @@ def declare_secrets(settings: Mapping[str, Any], secrets: Secrets) -> None:
             secrets.add(re.sub(r"^(Bearer|Basic) ", "", expand(text)))
         secrets.add_urls(expand(text))
     secrets.add(os.environ.get(settings.get("api_key_env", ""), ""))
+
+
+def without_secrets(settings: Mapping[str, Any], secrets: Secrets) -> dict[str, Any]:
+    """The settings that may hold variables, with those expanded. A key that changes makes no difference to them."""
+    found: dict[str, Any] = {
+        key: secrets.mask(expand(settings[key])) for key in ("model", "base_url", "url") if key in settings
+    }
+    for key in settings.keys() & {"env", "headers"}:
+        own = expand_values(settings[key])
+        found[key] = {name: secrets.mask(own[name]) for name in sorted(own) if not looks_secret(name)}
+    return dict(sorted(found.items()))

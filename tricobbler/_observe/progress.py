@@ -40,6 +40,7 @@ class _Row:
     done: int = 0
     took: float | None = None
     round: int | None = None
+    cached: int = 0
     arriving: dict[str | None, int] = attrs.Factory(dict)
     """The characters so far of each reply that is being streamed, by execution id."""
     failed: set[int] = attrs.Factory(set)
@@ -62,6 +63,7 @@ class _Row:
         else:
             self.running -= 1
         self.took = details["duration"] if details["role"] == "agent" else None
+        self.cached += "cached_from" in details
         if "round" in details:  # The attempt that ends the loop tells how its item has.
             self.took = None
         elif details["item"] is not None and details["error"]:
@@ -191,6 +193,7 @@ class Progress(logging.Handler):
         notes = [span(time.monotonic() - row.since if row.took is None else row.took)] if row else []
         notes += [count(row.items, "item")] if row and row.items and not event.details["reason"] else []
         notes += [count(row.round + 1, "round")] if row and row.round is not None else []
+        notes += ["cached" if row.took is not None else f"{row.cached:,} cached"] if row and row.cached else []
         notes += [one_line(event.details["reason"])] if event.details["reason"] else []
         return line(badge(status, 10), state, (f"  {', '.join(notes)}" if notes else "", "dim"))
 

@@ -63,6 +63,8 @@ def _in_words(old: Fact, values_now: list[Fingerprint | str | None], symbols: Sy
             return f"the parameter {name}, which it read, changed"
         case "given" | "argument":
             return f"{name}, which it was given, {'is worked out again' if is_gone else 'has changed'}"
+        case "fork":
+            return f"its result names the folder of {name}, which this run was forked from"
         case "instance":
             return str(values_now[0])  # In place of its value, a fact that no longer holds has the reason.
         case "access":
@@ -83,20 +85,39 @@ def _definition_change(old: Fact, values_now: list[Fingerprint | str | None], sy
     then = old.value
     assert isinstance(then, Fingerprint)
     now = next((each for each in values_now if isinstance(each, Fingerprint) and each.format == then.format), None)
-    before, after = dict(then.facets), dict(now.facets if now else ())
-    differing = [facet for facet in (*_FACET_CHANGES, *before, *after) if before.get(facet) != after.get(facet)]
-    edited = []
-    for facet in differing if now else []:
-        edited += _edited_names(symbols.get(before.get(facet, ""), {}), symbols.get(after.get(facet, ""), {}))
+    changes = facet_changes(then, now, symbols) if now else []
     if old.worker:
-        what = f"its worker {quote(old.worker)} changed"
-    elif not differing:
-        what = "its definition changed"
-    elif differing[0] == "agent" and edited:
-        what = _FACET_CHANGES["helpers"]
-    else:
-        what = _FACET_CHANGES.get(differing[0], "its definition changed")
-    return what + _in_brackets(list(dict.fromkeys(edited)))
+        return f"its worker {quote(old.worker)} changed" + (_in_brackets(_edits(then, now, symbols)) if now else "")
+    if now is None or not changes:
+        return "its definition changed"
+    return changes[0].partition(" (")[0] + _in_brackets(_edits(then, now, symbols))
+
+
+def _differing(then: Fingerprint, now: Fingerprint) -> dict[str, tuple[str, str]]:
+    """The facets that differ, the most telling first, each with both of its digests."""
+    before, after = dict(then.facets), dict(now.facets)
+    pairs = {facet: (before.get(facet, ""), after.get(facet, "")) for facet in (*_FACET_CHANGES, *before, *after)}
+    return {facet: pair for facet, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def _edits(then: Fingerprint, now: Fingerprint, symbols: Symbols) -> list[str]:
+    """The names in the user's code that were edited."""
+    pairs = _differing(then, now).values()
+    return list(
+        dict.fromkeys(name for old, new in pairs for name in _edited_names(symbols.get(old, {}), symbols.get(new, {})))
+    )
+
+
+def facet_changes(then: Fingerprint, now: Fingerprint, symbols: Symbols) -> list[str]:
+    """Every way in which two definitions differ, in words."""
+    found: dict[str, list[str]] = {}
+    has_edited_code = bool(_edits(then, now, symbols))
+    for facet, (old, new) in _differing(then, now).items():
+        words = _FACET_CHANGES.get(
+            "helpers" if facet == "agent" and has_edited_code else facet, "its definition changed"
+        )
+        found.setdefault(words, []).extend(_edited_names(symbols.get(old, {}), symbols.get(new, {})))
+    return [words + _in_brackets(list(dict.fromkeys(edited))) for words, edited in found.items()]
 
 
 def _edited_names(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:

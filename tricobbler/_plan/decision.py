@@ -9,7 +9,7 @@ from tricobbler._base.records import InstanceRecord
 from tricobbler._base.text import listing, quote
 from tricobbler._plan.comparison import why_stale
 from tricobbler._plan.messages import Reset
-from tricobbler._plan.staleness import Waiver
+from tricobbler._plan.staleness import NONE_REOPENED, Reopening, Waiver
 
 AFRESH = "the state that it belongs to starts afresh"
 
@@ -22,6 +22,8 @@ class Findings:
     """The basis of the answer that is stored for a state."""
     lost: Collection[str] = ()
     """The execution ids whose attachments are damaged or missing."""
+    reopened: Mapping[tuple[int, str], Reopening] = NONE_REOPENED
+    """By the number of the instance, and the state."""
 
 
 @attrs.frozen

@@ -32,6 +32,8 @@ class Jobs:
 
     def launch(self, job: Job) -> None:
         """Go on with a job that has been given a slot."""
+        if job.role == "item" and job.part in job.node.to_set:
+            job.role = "set"
         if job.start is not None and job.entered is not None:
             self._board.out.append(m.Leave(job.start))
         elif job.start is not None:
@@ -101,6 +103,8 @@ class Jobs:
             if whole is None:
                 return
             event = whole
+        if job.role == "set" and event.error is None:
+            node.to_set = [key for key in node.to_set if key != job.part]
         self.halts_lists |= event.halts_list
         if job.item is not None:
             self._item_finished(job, job.item, part, event)

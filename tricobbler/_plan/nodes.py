@@ -1,6 +1,6 @@
 """The plan's bookkeeping: a node for each state, and a job for each thing that is attempted."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Literal, NamedTuple
 
 import attrs
@@ -139,6 +139,8 @@ class Node(Ledger):
     next_attempt: dict[str, int] = attrs.Factory(dict)
     fan_out: FanOut | None = None
     queued_workers: int = 0
+    to_set: Collection[str] = ()
+    """The keys of the items, or "" for the state itself, that take a value which was set in place of running."""
 
     def recall(self, past: StateRecord) -> None:
         """Take over what earlier owners of the run left."""
@@ -146,6 +148,7 @@ class Node(Ledger):
         self.basis = past.basis
         self.deciding = past.deciding
         self.feedback = past.feedback
+        self.to_set = tuple(past.set_files or ())
         self.parts = past.parts.copy() if past.parts else None
         for attempt in past.attempts:
             self.next_attempt[attempt_series(attempt.role, attempt.part)] = attempt.attempt + 1

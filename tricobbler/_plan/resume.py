@@ -73,6 +73,7 @@ class _Review:
         self._followers = Followers(states.values())
         present = self._present = Present(definitions, states, waiver)
         present.redo, present.lost, present.doomed = request.redo, findings.lost, request.doomed
+        present.reopened = findings.reopened
         # In this order, each state gets the weightiest of its reasons.
         new_work = self._spread(self._new_work())
         lost = self._spread({name: LOST for name, state in states.items() if state.result_id in findings.lost})
@@ -110,6 +111,8 @@ class _Review:
         for name in self._states:
             if name in self._request.redo:
                 reasons[name] = NAMED_IN_REDO
+            elif reopening := self._findings.reopened.get((self._record.number, name)):
+                reasons[name] = reopening.reason
             elif self._request.void is not None:
                 reasons[name] = self._request.void
             elif reason := self._present.why_outcome_is_stale(name):
@@ -169,8 +172,9 @@ class _Review:
             kept: Collection[str] | None = None
             if name in certain or name in only_if:
                 turn = turns[name] = self._turn(state, certain.get(name) or only_if[name], name in certain)
-                standing = self._count_parts(state, turn) if state.parts is not None else ()
-                kept = standing if name in certain else None
+                if "" not in self._set_parts(state):  # Otherwise nothing of it runs.
+                    standing = self._count_parts(state, turn) if state.parts is not None else ()
+                    kept = standing if name in certain else None
             else:
                 self._drop(state, self._lost_parts(state))
             if state.instances:
@@ -179,6 +183,9 @@ class _Review:
 
     def _turn(self, state: StateRecord, reason: str, is_certain: bool) -> Turn:
         policy = self._graph.states[state.name]
+        pattern = self._record.pattern_of(state.name) if self._record.parent else None
+        if "" in self._set_parts(state):
+            return Turn(reason, is_certain, pattern=pattern)
         # Gathering a list, ending a loop or leaving an instance again costs nothing: what counts is inside.
         is_whole = policy.for_each is None and policy.repeat is None and "" not in (state.instances or ())
         needs_leave = not policy.idempotent and state.name not in self._request.redo
@@ -188,8 +195,14 @@ class _Review:
             loses_result=state.result is not None and is_whole,
             needs_leave=needs_leave,
             was_cut_off=needs_leave and state.was_cut_off,
-            pattern=self._record.pattern_of(state.name) if self._record.parent else None,
+            pattern=pattern,
         )
+
+    def _set_parts(self, state: StateRecord) -> Collection[str]:
+        """The parts that take a value which this resume sets, or which an earlier one did and never came to."""
+        reopening = self._findings.reopened.get((self._record.number, state.name))
+        earlier = () if state.name in self._request.redo else state.set_files or ()
+        return [*earlier, *reopening.set_parts] if reopening else earlier
 
     def _look_inside(
         self, state: StateRecord, instances: Mapping[str, InstanceRecord], kept: Collection[str] | None
@@ -205,7 +218,9 @@ class _Review:
                 request = Request(redo, self._request.keep_finished, void, doomed)
                 review = _Review(definitions, self._findings, request, self._waiver)
                 self._inner.setdefault(state.name, []).append(review)
-            elif (redo or self._findings.lost) and self._present.why_inside_is_stale(instance, "edits"):
+            elif (redo or self._findings.lost or self._findings.reopened) and self._present.why_inside_is_stale(
+                instance, "edits"
+            ):
                 request = Request(redo, self._request.keep_finished)
                 self._idle.append(_Review(definitions, self._findings, request, "edits"))
 
@@ -252,7 +267,7 @@ class _Review:
     def _count_parts(self, state: StateRecord, turn: Turn) -> set[str]:
         """Gives the keys of the parts that stand."""
         parts = state.own_parts()
-        dropped = parts.keys() if self._is_afresh(state) else self._lost_parts(state)
+        dropped = parts.keys() if self._is_afresh(state) else [*self._lost_parts(state), *self._set_parts(state)]
         self._drop(state, dropped)
         gone, judge = set(dropped), self._present.judge_of_parts(state.name)
 
@@ -264,7 +279,8 @@ class _Review:
         rounds = set(_unbroken_rounds(parts, {key for key, part in parts.rounds.items() if stands(key, part)}))
         turn.kept_items = items
         turn.keeps_item = lambda key, index: stands(key, parts.items.get(key), index)
-        listed = {key for key, part in parts.items.items() if part.error is None} - (parts.unlisted or set())
+        listed = {key for key, part in parts.items.items() if part.error is None}
+        listed = listed.difference(parts.unlisted or (), self._set_parts(state))
         if not state.instances or parts.workers:  # Otherwise the states inside tell what is repeated.
             turn.redone_items = len(listed - items) if turn.is_certain else len(listed)
             turn.redone_workers = sum(part.error is None for part in parts.workers.values()) - len(workers)

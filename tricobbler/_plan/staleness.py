@@ -7,7 +7,8 @@ else.
 
 from collections.abc import Callable, Collection, Mapping
 from functools import cache
-from typing import Literal, Protocol
+from types import MappingProxyType
+from typing import Literal, NamedTuple, Protocol
 
 from tricobbler._base.basis import Basis, Fact, Fingerprint, Symbols
 from tricobbler._base.inner_names import names_inside
@@ -27,6 +28,16 @@ _HELPER_FACETS = frozenset({"helpers", "tool_helpers", "servers", "describe"})
 
 NAMED_IN_REDO = "it is named in redo"
 LOST = "its attachment is damaged or missing"
+
+
+class Reopening(NamedTuple):
+    """Why a user has a state get a turn, and which of its items are set. "" stands for the state itself."""
+
+    reason: str
+    set_parts: Collection[str] = ()
+
+
+NONE_REOPENED: Mapping[tuple[int, str], Reopening] = MappingProxyType({})
 
 
 class Definitions(Level, Protocol):
@@ -81,14 +92,15 @@ class Definitions(Level, Protocol):
 class Present:
     """Today's definitions and outcomes. States in `withdrawn` count as having no outcome.
 
-    A resume adds what only it knows: the names in `redo`, the attachments that are `lost`, and the given names that
-    are `doomed` to have new values.
+    A resume adds what only it knows: the names in `redo`, the states that are `reopened`, the attachments that
+    are `lost`, and the given names that are `doomed` to have new values.
     """
 
     def __init__(self, definitions: Definitions, ledgers: Ledgers, waiver: Waiver) -> None:
         self.withdrawn: set[str] = set()
         self.redo: Collection[str] = ()
         self.lost: Collection[str] = ()
+        self.reopened: Mapping[tuple[int, str], Reopening] = NONE_REOPENED
         self.doomed: Collection[str] = ()
         self._graph = definitions.graph
         self._definitions = definitions
@@ -146,6 +158,8 @@ class Present:
                 return self._definitions.given(fact)
             case "argument" if waiver != "edits":
                 return self._definitions.given(fact)
+            case "fork" if waiver == "nothing" or (waiver == "edits" and self._graph.states[state].idempotent):
+                return None
             case "instance":
                 return self._instance(state, fact, waiver)
             case "output":
@@ -195,6 +209,7 @@ class Present:
             return None
         inner = Present(definitions, instance.states, waiver)
         inner.redo, inner.lost = names_inside(self.redo, self._graph.states, instance), self.lost
+        inner.reopened = self.reopened
         for name in definitions.graph.order:
             if name in instance.states and (reason := inner._why_state_is_stale(instance.states[name])):
                 # A reason from further inside names its state already.
@@ -204,6 +219,8 @@ class Present:
     def _why_state_is_stale(self, state: StateRecord) -> str | None:
         if state.name in self.redo:
             return NAMED_IN_REDO
+        if reopening := self.reopened.get((self._definitions.record.number, state.name)):
+            return reopening.reason
         if state.result_id in self.lost:
             return LOST
         return self.why_outcome_is_stale(state.name)

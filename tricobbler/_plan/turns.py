@@ -70,6 +70,10 @@ class Turns:
             self._withdraw({node.name: reason})
         if node.outcome is not None:
             self._arrive(node, node.outcome)
+        elif "" in node.to_set:
+            node.told, node.has_attempted = (), False
+            node.move("begin")
+            self._board.slots.push(Job(node, "set"))
         elif self._ended_by is not None:
             self.skip(node, f"the final state {quote(self._ended_by)} ended the stage", "final", by=self._ended_by)
         elif node.name not in self.to_repair and (self._wanted is None or node.name in self._wanted):

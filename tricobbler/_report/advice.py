@@ -4,7 +4,7 @@ import shlex
 
 from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.text import printable
-from tricobbler._store import layout, signals
+from tricobbler._store import layout, outcomes, signals
 from tricobbler._store.folder import RunFolder
 
 _MOST_QUESTIONS = 3
@@ -35,7 +35,8 @@ def next_steps(folder: RunFolder, status: str, has_lost_results: bool) -> list[t
     if status == "running":
         return steps or [("Follow the run", f"tricobbler logs {run} --follow")]
     if status == "succeeded" and not has_lost_results:
-        return []
+        has_failed_items = any(outcomes.has_failed_items(each.state) for each in every_state(history.top))
+        return [("Try the failed items again", f"tricobbler resume {run} --retry-failed")] if has_failed_items else []
     unsure = history.states_to_redo()
     if unsure:
         purpose = "A state that is not idempotent would run again. Check what it did, then resume"

@@ -24,6 +24,7 @@ from tricobbler._runtime.deadline import Deadline
 from tricobbler._runtime.files import Reader
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.namespace import Namespace
+from tricobbler._runtime.reusing import CacheUse, Reused
 from tricobbler._runtime.runtime import Brief
 from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.spacing import Spacing
@@ -125,6 +126,7 @@ class Attempt:
         self.overrun_advice = ""
         self.output: Callable[[], str] | None = None
         """Gives the end of what its command wrote, for whoever must deal with its failure."""
+        self.cache: CacheUse | None = None
         self.has_inner_cause = False
         """Whether it fails only because a state in its instance has, which was reported then."""
         self.is_over = False
@@ -250,6 +252,8 @@ class Attempt:
         if given is None:
             return {}
         taken = [name for name in wanted if name in allowed]
+        if self.cache is not None:
+            self.cache.note_given(taken)
         self.rest_on(*(fact for name in taken for fact in given.facts(name)))
         return {name: given.value(name) for name in taken}
 
@@ -274,9 +278,13 @@ class Attempt:
                 self.scope.files.track(path, reader._replace(note=facts.append))
         finally:
             self.rest_on(*facts)
+            if self.cache is not None:
+                self.cache.note(facts, is_hidden=True)
 
     def rest_on(self, *facts: Fact) -> None:
         """Put on record what it has seen of files, its place in the list, given values or a command's output."""
+        if self.cache is not None:
+            self.cache.note(facts)
         if self.record.status is None and (new := [fact for fact in facts if fact not in self.record.basis]):
             self.append(lines.RestsLine(id=self.record.execution_id, on=lines.as_seen(new)))
 
@@ -365,6 +373,8 @@ def _shows_own_code(traceback: str) -> bool:
 
 
 def _ending_for(raised: BaseException) -> Ending:
+    if isinstance(raised, Reused):
+        return Ending("succeeded", raised.result)
     if isinstance(raised, Parked):
         return Ending("cancelled", parked=raised.end)
     if isinstance(raised, BudgetSpent):

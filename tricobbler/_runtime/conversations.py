@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from tricobbler._base.basis import ABOUT_GIVEN, Basis
+from tricobbler._base.failures import failure
 from tricobbler._base.ledger import base_of, round_key
 from tricobbler._base.records import AttemptRecord, InstanceRecord
 from tricobbler._runtime.attempt import Attempt
@@ -109,3 +110,11 @@ def _inner(instance: InstanceRecord | None, state: str, key: str) -> InstanceRec
     record = instance.states.get(state) if instance else None
     inner = (record.instances or {}).get(key) if record else None
     return inner if inner is not None and inner.is_current else None
+
+
+def refuse_if_offline(attempt: Attempt) -> None:
+    """Call it before a model is asked. Raises AttemptFailed."""
+    if attempt.services.is_offline:
+        what = "no answer to this request is in the cache" if attempt.cache else "this state is not cached"
+        fix = "run once without --offline" if attempt.cache else "give it cache: true, and run once without --offline"
+        raise failure("exception", "Offline", f"the run is offline, and {what}; {fix}", "fatal", retryable=False)

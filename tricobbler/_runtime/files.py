@@ -88,13 +88,14 @@ class Files:
 
     def is_the_runs_own_doing(self, fact: Fact) -> bool:
         """Whether a fact is about `run.folder`, and nobody has changed that by hand since the run last ended."""
-        return self._is_the_runs_own(fact.name) and f"{fact.kind} {fact.name}" not in self._edited_by_hand
+        return self.is_in_run_folder(fact.name) and f"{fact.kind} {fact.name}" not in self._edited_by_hand
 
     def as_left(self, read: Iterable[tuple[str, str]]) -> dict[str, str]:
         """The `left` for the next owner, given the kind and the name of all that was ever read."""
-        return {f"{kind} {name}": self._look_at(kind, name) for kind, name in read if self._is_the_runs_own(name)}
+        return {f"{kind} {name}": self._look_at(kind, name) for kind, name in read if self.is_in_run_folder(name)}
 
-    def _is_the_runs_own(self, name: str) -> bool:
+    def is_in_run_folder(self, name: str) -> bool:
+        """Whether a file or a pattern is under `run.folder`."""
         return os.path.join(self.folder, name, "").startswith((f"{self._real_run_folder}/", f"{self._run_folder}/"))
 
     def _look_at(self, kind: str, name: str) -> str:
@@ -110,7 +111,7 @@ class Files:
             return _ABSENT
 
     def _name(self, path: str) -> str:
-        if not self.is_in_own_folder and self._is_the_runs_own(path):  # The run's end notes these for all workflows.
+        if not self.is_in_own_folder and self.is_in_run_folder(path):  # The run's end notes these for all workflows.
             return os.path.join(self.folder, path)
         return path.removeprefix(f"{self.folder}/").removeprefix("./")
 
@@ -188,7 +189,7 @@ class Files:
         for parent in () if is_literal else {os.path.dirname(path) for path in matches}:
             self._confine(pattern, self.folder / parent)
         name = pattern.removeprefix(f"{glob.escape(str(self.folder))}/").removeprefix("./")
-        if not self.is_in_own_folder and self._is_the_runs_own(pattern):
+        if not self.is_in_own_folder and self.is_in_run_folder(pattern):
             name = pattern
         reader.note(Fact("listing", name, digest(matches if name == pattern else self._matches(name))))
         return matches
@@ -244,7 +245,8 @@ class Files:
         if not self.folder.is_relative_to(self._store):
             return True
         # The store is a folder of the user's own, so only the runs in it are barred.
-        return real != self._store and (self._store / real.relative_to(self._store).parts[0] / layout.JOURNAL).exists()
+        first = self._store.joinpath(*real.relative_to(self._store).parts[:1])
+        return real != self._store and (first.name == layout.CACHE or (first / layout.JOURNAL).exists())
 
 
 def _as_path(value: object) -> str:

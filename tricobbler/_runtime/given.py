@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from tricobbler._base.basis import Fact
 from tricobbler._base.values import Feedback
 from tricobbler._manifest.levels import Origin
+from tricobbler._manifest.policies import CacheSetting
 
 LAST_ROUND = "the last round"
 """The name under which a conversation rests on the round that it goes on from. No template can spell it."""
@@ -28,6 +29,10 @@ class Given(Protocol):
     @property
     def keeps_turns(self) -> bool:
         """Whether a state round the instance has `keep_turns`."""
+
+    @property
+    def cache(self) -> CacheSetting | None:
+        """The `cache` of the nearest state round the instance that has one."""
 
     def value(self, name: str) -> Any:
         """A copy of its own for each who asks. It may block."""

@@ -58,6 +58,8 @@ class LocalLink:
         return self._attempt.read_given(["index"])["index"] if origin and origin.kind == "index" else None
 
     def run_folder(self) -> str:
+        if self._attempt.cache is not None:
+            self._attempt.cache.keep_out("it uses run.folder")
         return str(self._attempt.scope.files.run_folder())
 
     def track(self, path: str) -> None:

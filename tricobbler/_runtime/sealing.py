@@ -80,7 +80,7 @@ def _attachment(attempt: Attempt, ending: Ending, description: str) -> dict[str,
         "execution_id": record.execution_id,
         "inputs": dict(record.inputs),
         "read": list(record.read),
-    }
+    } | ({"cached_from": record.cached_from} if record.cached_from else {})
 
 
 def _result_text(ending: Ending) -> str:
@@ -107,9 +107,17 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
         texts["text"] = masked[: limits.RESULT_TEXT_CHARACTERS]
     if len(text) > limits.RESULT_TEXT_CHARACTERS:
         texts["is_cut"] = True
+        with suppress(Exception):  # Without it, `diff` says that it cannot tell.
+            texts["digest"] = _digest_of(ending.result)
     if ending.status == "failed" and attempt.output is not None:
         texts["output"] = attempt.output()
     return texts
+
+
+def _digest_of(result: Any) -> str:
+    from tricobbler._code.contents import Hasher
+
+    return Hasher(None).digest(result)
 
 
 def _stage_small(attempt: Attempt, ending: Ending) -> Staged:

@@ -31,6 +31,7 @@ class Services:
     execution: ExecutionPolicy
     folder: Path
     """That of the run's own manifest."""
+    is_offline: bool
     owner: Owner
     secrets: Secrets
     log: RunLog

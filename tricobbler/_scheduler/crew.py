@@ -34,6 +34,7 @@ class Crew:
         tools: Functions,
         parameters: Mapping[str, Any],
         secrets: Secrets,
+        is_offline: bool,
     ) -> None:
         self.manifest = manifest
         self.folder = folder_of(manifest)
@@ -43,6 +44,7 @@ class Crew:
             self.placed_warnings.note(where, message)
         self.tools = ToolLookup(manifest, parameters, tools, secrets, self.problems)
         self._given = given
+        self._is_offline = is_offline
         self._secrets = secrets
         self._loaded: dict[_Key, BaseAgent | None] = {}
         self._not_loaded: set[str] = set()
@@ -127,7 +129,7 @@ class Crew:
     def _set_up(self, key: _Key, agent: BaseAgent) -> Setup:
         agent_id, place = key
         setup = kind_of(agent).set_up(agent_id, self.folder, self._secrets)
-        for inner, message in setup.mistakes:
+        for inner, message in (*setup.mistakes, *(() if self._is_offline else setup.needs_to_ask)):
             self.problems.add((*place, *inner) if place else self._first_use_of(agent_id), message)
         if agent.describe is None:
             return setup

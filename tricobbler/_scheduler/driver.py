@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import anyio
 
@@ -21,6 +21,9 @@ from tricobbler._scheduler.instances import run_instance
 from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.stopping import StopRequest
 
+if TYPE_CHECKING:
+    from tricobbler._scheduler.caching import RunCache
+
 
 class Driver:
     """All of it runs on the loop. `dispatch` never awaits, so events reach the plans one at a time."""
@@ -32,6 +35,7 @@ class Driver:
         publisher: Publisher,
         stop: StopRequest,
         *,
+        cache: "RunCache | None",
         waiver: Waiver,
         max_concurrency: int,
         last_group: int | None,
@@ -39,6 +43,7 @@ class Driver:
     ) -> None:
         self.services = services
         self.publisher = publisher
+        self.cache = cache
         self.waiver = waiver
         self.max_concurrency = max_concurrency
         self.executors: dict[int, Executor] = {}

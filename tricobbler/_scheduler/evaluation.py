@@ -31,6 +31,8 @@ class Evaluation:
     items: Sequence[Any] = ()
     keys: list[str] | None = None
     question: str = ""
+    file: str | None = None
+    """The name of the list's copy in the run folder."""
 
 
 def evaluate(

@@ -1,10 +1,10 @@
 """`Executor`: carries out the instructions of one plan, that of the top level or of an instance."""
 
 import time
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import anyio
 
@@ -24,7 +24,10 @@ from tricobbler._scheduler.definitions import BodyDefinitions
 from tricobbler._scheduler.evaluation import Evaluation, evaluate
 from tricobbler._scheduler.launcher import ItemList, Launcher
 from tricobbler._scheduler.publisher import Publisher
-from tricobbler._store import lines, outcomes, signals
+from tricobbler._store import lines, lists, outcomes, signals
+
+if TYPE_CHECKING:
+    from tricobbler._scheduler.caching import RunCache
 
 
 def record_resets(services: Services, resets: Mapping[int, m.Reset]) -> None:
@@ -65,6 +68,7 @@ class Driving(Protocol):
 
     services: Services
     publisher: Publisher
+    cache: "RunCache | None"
     waiver: Waiver
     max_concurrency: int
     executors: "dict[int, Executor]"
@@ -110,7 +114,9 @@ class Executor:
         self._owner = driver.services.owner
         self._record = record
         enter = partial(driver.run_instance, self)
-        self._launcher = Launcher(body, self.scope, driver.services, driver.publisher, self.dispatch, enter)
+        self._launcher = Launcher(
+            body, self.scope, driver.services, driver.publisher, self.dispatch, enter, driver.cache
+        )
         self._evaluations: dict[str, Evaluation] = {}
         self._ended: anyio.Event | None = None
         driver.executors[record.number] = self
@@ -153,7 +159,8 @@ class Executor:
     def _settle(self, settle: m.Settle) -> None:
         name, publisher = settle.state, self._driver.publisher
         self._evaluations.pop(name, None)
-        self._launcher.lists.pop(name, None)
+        if self._launcher.lists.pop(name, None) is not None and self._driver.cache is not None:
+            self._driver.cache.claims.note_list(self._record.states[name], None)
         if line := recording.settle_line(settle, self.definitions.body.steps[name].fingerprint, self._record.number):
             self._owner.append(line)
             self._note(name, f"{settle.status}: {settle.reason or settle.error}")
@@ -176,9 +183,7 @@ class Executor:
         items = self._launcher.lists[name].items if instruction.item is not None else ()
         found, error = Evaluation(), None
         try:
-            found = await services.threads.run(
-                evaluate, self.definitions.body, self.scope, self._owner, instruction, items, reader
-            )
+            found = await services.threads.run(self._work_out, instruction, items, reader)
         except (Exception, SystemExit) as raised:
             error = failures.for_the_record(failures.describe(raised), services.secrets)
         if self.end is not None:
@@ -187,6 +192,13 @@ class Executor:
             self._evaluations[name] = found
             self._record_deciding(name, read)
         self.dispatch(m.Evaluated(name, found.go, found.keys, error, frozenset(read), instruction.part))
+
+    def _work_out(self, instruction: m.Evaluate, items: Sequence[Any], reader: Reader) -> Evaluation:
+        found = evaluate(self.definitions.body, self.scope, self._owner, instruction, items, reader)
+        if found.keys is not None:
+            with suppress(StoreError):  # The run is stopping for that.
+                found.file = self._services.log.guarded(lists.save, self._owner, found.keys, found.items)
+        return found
 
     def _record_deciding(self, name: str, read: set[Fact]) -> None:
         if read != self._record.states[name].deciding:
@@ -197,7 +209,14 @@ class Executor:
     def _listed(self, listed: m.Listed) -> None:
         found = self._evaluations.pop(listed.state)
         self._launcher.lists[listed.state] = ItemList(found.items, listed.reused)
-        self._owner.append(recording.items_line(listed, self._located(listed.state), found.keys or ()))
+        self._owner.append(recording.items_line(listed, self._located(listed.state), found.keys or (), found.file))
+        if self._driver.cache is not None:
+            self._driver.cache.claims.note_list(self._record.states[listed.state], found.keys)
+
+    def _reset(self, reset: m.Reset) -> None:
+        record_resets(self._services, {self._record.number: reset})
+        if self._driver.cache is not None:
+            self._driver.cache.note_reset(self._record.number, reset)
 
     def _ask(self, ask: m.Ask) -> None:
         name = ask.state
@@ -257,7 +276,7 @@ class Executor:
         m.Cancel: lambda self, cancel: self._launcher.cancel(cancel),
         m.Listed: _listed,
         m.Settle: _settle,
-        m.Reset: lambda self, reset: record_resets(self._services, {self._record.number: reset}),
+        m.Reset: _reset,
         m.Ask: _ask,
         m.Poll: _poll,
         m.Park: _park,

@@ -10,6 +10,7 @@ from tricobbler._base.plain import EMPTY, SMALL, digest, is_small
 from tricobbler._base.records import AttemptRecord, InstanceRecord
 from tricobbler._base.values import Feedback
 from tricobbler._manifest.levels import Origin
+from tricobbler._manifest.policies import CacheSetting
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.given import LAST_ROUND
 from tricobbler._runtime.inputs import Inputs
@@ -41,6 +42,11 @@ class Handing:
         return bool(
             self._attempt.policy.parameters.get("keep_turns", self._outer is not None and self._outer.keeps_turns)
         )
+
+    @property
+    def cache(self) -> CacheSetting | None:
+        own = self._attempt.policy.cache
+        return own if own is not None or self._outer is None else self._outer.cache
 
     @cached_property
     def _results(self) -> dict[str, AttemptRecord | None]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tricobbler._base.basis import Fact
 from tricobbler._base.errors import StoreError
@@ -19,12 +19,16 @@ from tricobbler._runtime.attempt import Attempt, Ending
 from tricobbler._runtime.inputs import Inputs
 from tricobbler._runtime.services import Scope, Services
 from tricobbler._runtime.view import input_sources
+from tricobbler._scheduler import overruling
 from tricobbler._scheduler.evaluation import feedback_for
 from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.steps import Body, Step
 from tricobbler._scheduler.supervising import Barriers, Supervisor
 from tricobbler._store import layout, outcomes, signals
 from tricobbler._store.lines import StartLine
+
+if TYPE_CHECKING:
+    from tricobbler._scheduler.caching import RunCache
 
 _AGENT_ROLES = ("agent", "item", "worker")
 _WORKER_LABEL_CHARACTERS = 24
@@ -51,6 +55,7 @@ class Launcher:
         publisher: Publisher,
         dispatch: Callable[[m.Event], None],
         enter: Callable[..., Awaitable[Any]],
+        cache: "RunCache | None",
     ) -> None:
         self.barriers = Barriers(dispatch)
         self.lists: dict[str, ItemList] = {}
@@ -60,6 +65,7 @@ class Launcher:
         self._publisher = publisher
         self._dispatch = dispatch
         self._enter = enter
+        self._cache = cache
         self._prefix = ""
         self._running: dict[m.AttemptKey, Attempt] = {}
         self._supervisors: dict[m.AttemptKey, Supervisor] = {}
@@ -161,7 +167,7 @@ class Launcher:
         if record.item is not None:
             listed = self.lists[record.state]
             details |= {"items": len(listed.items), "items_reused": listed.reused}
-        return details | outcomes.nesting_of(record)
+        return details | outcomes.rarer_facts(record)
 
     async def _run(self, start: m.Start, step: Step, attempt: Attempt) -> None:
         services, record = self._services, attempt.record
@@ -169,13 +175,18 @@ class Launcher:
             if step.task is not None and step.agent is not None and start.role in _AGENT_ROLES:
                 if not step.policy.idempotent:  # After a power cut, the journal must still show that this began.
                     await services.threads.run(services.owner.sync)
+                lookup = attempt.cache = self._cache.use_for(attempt, self._body, step) if self._cache else None
                 ending = await attempt.run(step.work())
+                if lookup and ending.status == "succeeded":
+                    await lookup.close(ending.result)
                 ending = await sealing.commit(
                     attempt, ending, step.policy.parameters.get("return_type"), step.agent.describe
                 )
+                if lookup and ending.status == "succeeded":
+                    lookup.store()
             else:
                 ending = await attempt.run(self._work_without_agent(start))
-                describe = step.agent.describe if step.agent and start.role == "conclude" else None
+                describe = step.agent.describe if step.agent and start.role in ("conclude", "set") else None
                 ending = await sealing.commit(attempt, ending, (step.policy.wait or EMPTY).get("schema"), describe)
         except StoreError as error:
             services.log.fail(error)
@@ -222,6 +233,8 @@ class Launcher:
                 raise AttemptFailed(start.error)
             if start.role == "gather":
                 return await self._services.threads.run(gather)
+            if start.role == "set":
+                return overruling.value_set(owner, (attempt.state.set_files or {})[start.part])
             if start.role == "conclude":
                 return (await attempt.sources.fetch(self._services.threads, ["previous"]))["previous"]
             if answer := signals.read_answer(owner, Located(self._scope.instance, attempt.state)):

@@ -35,6 +35,7 @@ class Demands:
     holds_descriptors: bool = False
     """Whether any attempt keeps a socket or a pipe open."""
     runs_functions: bool = False
+    asks_for_cache: bool = False
     sendable: set[int] = attrs.Factory(set)
     """The ids of the functions that are known to survive the way to another process."""
 
@@ -109,6 +110,8 @@ class _Preparer:
         is_framed = policy.inputs is not None or policy.files or policy.check
         own_names = names.own_names(policy) if decides or is_framed or policy.repeat else ()
         prepared = _NO_AGENT
+        if policy.cache:
+            self._whole.demands.asks_for_cache = True
         if policy.wait is None:
             inputs = (*access.granted(policy), *names.part_names(policy)) if policy.inputs is None else policy.inputs
             prepared = self._prepare(where, None, policy, inputs, own_names)

@@ -126,7 +126,7 @@ def reset_line(reset: m.Reset, instance: int) -> lines.ResetLine | None:
     )
 
 
-def items_line(listed: m.Listed, located: Located, keys: Sequence[str]) -> lines.ItemsLine:
+def items_line(listed: m.Listed, located: Located, keys: Sequence[str], file: str | None = None) -> lines.ItemsLine:
     """The line for a state's list, whose items have these keys."""
     instances = [each for each in (located.state.instances or {}).values() if not each.worker]
     indexes = {key: index for index, key in enumerate(keys)} if instances else {}
@@ -140,6 +140,7 @@ def items_line(listed: m.Listed, located: Located, keys: Sequence[str]) -> lines
         count=listed.count,
         stale=list(listed.stale),
         unlisted=list(listed.unlisted),
+        file=file,
         places=places,
         instance=located.instance.number,
     )

@@ -4,7 +4,7 @@ import os
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import anyio
 import attrs
@@ -15,6 +15,7 @@ from tricobbler._base.text import quote
 from tricobbler._isolation import descriptors
 from tricobbler._manifest import variables
 from tricobbler._manifest.manifest import source_of
+from tricobbler._manifest.policies import CacheSetting
 from tricobbler._manifest.problems import Problems
 from tricobbler._plan import messages as m
 from tricobbler._plan.decision import Decision, Request
@@ -23,7 +24,7 @@ from tricobbler._runtime.resources import Resources, open_resources
 from tricobbler._runtime.run_log import RunLog
 from tricobbler._runtime.services import Services
 from tricobbler._runtime.watchdog import Watchdog
-from tricobbler._scheduler import forecast, recording
+from tricobbler._scheduler import forecast, overruling, recording
 from tricobbler._scheduler.blocking import run_blocking
 from tricobbler._scheduler.definitions import top_definitions
 from tricobbler._scheduler.driver import Driver
@@ -37,6 +38,9 @@ from tricobbler._store import layout
 from tricobbler._store.lines import OwnerLine
 from tricobbler._store.owner import Owner
 
+if TYPE_CHECKING:
+    from tricobbler._scheduler.caching import RunCache
+
 _MOST_REDONE_NAMED = 10
 
 
@@ -47,6 +51,7 @@ class Resumption:
     owner: Owner
     request: Request
     decision: Decision
+    settings: list[overruling.Setting]
 
 
 @attrs.frozen(kw_only=True)
@@ -61,6 +66,8 @@ class Run:
     last_group: int | None
     only: str | None
     env_file: Path | None
+    cache: CacheSetting | None
+    """What the user has asked for, over the manifest's setting."""
     resumption: Resumption | None = None
 
     def execute_blocking(self) -> RunResult:
@@ -115,6 +122,7 @@ class Run:
         services = Services(
             execution=self.workflow.manifest.execution,
             folder=self.workflow.folder,
+            is_offline=self.workflow.is_offline,
             owner=owner,
             secrets=self.workflow.secrets,
             log=log,
@@ -199,6 +207,8 @@ class Run:
             held = list(decision.hold.states)
             return m.Pause(decision.hold.reason, held[0], held)
         record_resets(services, decision.resets)
+        overruling.forget(self.resumption.request.redo, services.owner)
+        overruling.record(self.resumption.settings, services.owner)
         return m.Begin()
 
     def _identity(self) -> dict[str, Any]:
@@ -227,6 +237,18 @@ class Run:
             details = {"resumed": self.resumption is not None, "states": states, "redone": redone, "edited": is_edited}
             publisher.emit("run.started", None, None, self._identity() | details)
 
+    def _cache(self, services: Services) -> "RunCache | None":
+        workflow = self.workflow
+        for_models = workflow.execution.cache if self.cache is None or self.cache is False else self.cache
+        if not (for_models or workflow.is_offline or workflow.demands.asks_for_cache):
+            return None
+        from tricobbler._scheduler.caching import CacheOptions, RunCache
+
+        redo = self.resumption.request.redo if self.resumption else ()
+        return RunCache(
+            CacheOptions(for_models or workflow.is_offline, self.cache is False, redo), workflow.top, services
+        )
+
     def _driver(self, services: Services, publisher: Publisher) -> Driver:
         history = services.owner.history
         return Driver(
@@ -234,6 +256,7 @@ class Run:
             services,
             publisher,
             self.stop,
+            cache=self._cache(services),
             waiver=self.resumption.request.waiver if self.resumption else "nothing",
             max_concurrency=self._concurrency(services.log),
             last_group=self.last_group,

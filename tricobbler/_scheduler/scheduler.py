@@ -22,6 +22,7 @@ from tricobbler._scheduler import events
 from tricobbler._scheduler.events import Event
 from tricobbler._scheduler.result import RunResult
 from tricobbler._scheduler.stopping import StopRequest
+from tricobbler._scheduler.wishes import Wishes
 from tricobbler._store import layout, lease
 from tricobbler._store.context import AgentContext
 from tricobbler._store.folder import RunFolder
@@ -49,6 +50,8 @@ class Scheduler:
         max_concurrency: Overrides `execution.max_concurrency`.
         tools: Functions that `resources.tools` may name, by name or as a list.
         env_file: A file of variables for the run, over `execution.env_file`. A resume remembers it.
+        cache: Overrides `execution.cache`. False computes everything afresh, and replaces what is stored.
+        offline: An attempt that would ask a model fails, unless its answer is in the cache.
     """
 
     def __init__(
@@ -62,6 +65,8 @@ class Scheduler:
         max_concurrency: int | None = None,
         tools: Mapping[str, Callable[..., Any]] | Iterable[Callable[..., Any]] | None = None,
         env_file: str | os.PathLike[str] | None = None,
+        cache: bool | float | str | None = None,
+        offline: bool = False,
     ) -> None:
         if not isinstance(manifest, Manifest | str | os.PathLike):
             raise TypeError("the manifest must be a Manifest or a path; for plain data, use Manifest.from_dict")
@@ -72,9 +77,12 @@ class Scheduler:
         self._folder = None if run_id is None else layout.run_folder(self._store, run_id)
         problems = Problems(subject="Scheduler")
         given = conform({"name": "given", "parameters": parameters}, shape("master"), problems)
-        limit = conform({"max_concurrency": max_concurrency}, shape("execution"), problems)
+        limit = conform({"max_concurrency": max_concurrency, "cache": cache}, shape("execution"), problems)
         problems.raise_any()
         self._parameters, self._max_concurrency = thaw(given.get("parameters", {})), limit.get("max_concurrency")
+        self._cache, self._is_offline = limit.get("cache"), offline
+        if offline and self._cache is False:
+            raise UsageError("an offline run can only answer from the cache, so it cannot be without; leave one out")
         self._typed_in = Path.cwd()
         self._env_file = None if env_file is None else Path(os.path.abspath(env_file))
         self._handlers: list[tuple[str, events.Handler]] = []
@@ -124,9 +132,15 @@ class Scheduler:
         until: str | None = None,
         *,
         only: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        retry_failed: bool = False,
     ) -> RunResult:
-        """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed."""
-        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until, only) as run:
+        """Run what is unfinished, changed or in `redo`. `keep_finished` reuses results even where they changed.
+
+        `set` puts values in place of states' results. `retry_failed` runs the items that were allowed to fail.
+        """
+        wishes = Wishes.of(redo, keep_finished, set, retry_failed)
+        with self._claim() as stop, self._resumed(stop, wishes, until, only) as run:
             return run.execute_blocking()
 
     async def resume_async(
@@ -136,16 +150,26 @@ class Scheduler:
         until: str | None = None,
         *,
         only: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        retry_failed: bool = False,
     ) -> RunResult:
         """`resume` on the caller's event loop."""
-        with self._claim() as stop, self._resumed(stop, redo, keep_finished, until, only) as run:
+        wishes = Wishes.of(redo, keep_finished, set, retry_failed)
+        with self._claim() as stop, self._resumed(stop, wishes, until, only) as run:
             return await run.execute()
 
-    def explain_resume(self, redo: Iterable[str] = (), keep_finished: bool = False) -> dict[str, str]:
+    def explain_resume(
+        self,
+        redo: Iterable[str] = (),
+        keep_finished: bool = False,
+        *,
+        set: Mapping[str, Any] | None = None,
+        retry_failed: bool = False,
+    ) -> dict[str, str]:
         """The states that `resume` would give a turn, in plan order, each with the reason. It writes nothing."""
         from tricobbler._scheduler import forecast
 
-        with self._dry_run(redo, keep_finished) as (_, _, decision):
+        with self._dry_run(Wishes.of(redo, keep_finished, set, retry_failed)) as (_, _, decision):
             return forecast.reasons(decision)
 
     def stop(self) -> None:
@@ -184,7 +208,9 @@ class Scheduler:
                 **remembered,
                 **run_inputs.made_absolute(self._manifest.master, self._parameters, self._typed_in),
             }
-            yield Workflow(self._manifest, self._agents, self._tools, overrides, secrets, files, may_lack_inputs)
+            yield Workflow(
+                self._manifest, self._agents, self._tools, overrides, secrets, files, may_lack_inputs, self._is_offline
+            )
 
     def _files_of_variables(self, past: RunFolder | None) -> list[Path]:
         """The manifest's, and then the one that comes over it."""
@@ -238,6 +264,7 @@ class Scheduler:
             max_concurrency=self._max_concurrency,
             last_group=self._last_group(until),
             env_file=self._env_file,
+            cache=self._cache,
             resumption=resumption,
         )
 
@@ -260,10 +287,7 @@ class Scheduler:
         return self._folder
 
     @contextmanager
-    def _resumed(
-        self, stop: StopRequest, redo: Iterable[str], keep_finished: bool, until: str | None, only: str | None
-    ) -> Iterator["Run"]:
-        from tricobbler._plan.decision import Request
+    def _resumed(self, stop: StopRequest, wishes: Wishes, until: str | None, only: str | None) -> Iterator["Run"]:
         from tricobbler._scheduler.findings import review
         from tricobbler._scheduler.run import Resumption
 
@@ -271,8 +295,7 @@ class Scheduler:
         with ExitStack() as stack:
             try:
                 workflow = stack.enter_context(self._workflow(owner, owner.secrets))
-                request = Request(_names(redo), keep_finished)
-                resumption = Resumption(owner, request, review(workflow, owner, request))
+                resumption = Resumption(owner, *review(workflow, owner, wishes))
                 run = self._run(workflow, owner.path, stop, until, only, resumption)
             except BaseException:
                 owner.close()
@@ -280,8 +303,7 @@ class Scheduler:
             yield run
 
     @contextmanager
-    def _dry_run(self, redo: Iterable[str], keep_finished: bool) -> Iterator["tuple[Workflow, RunFolder, Decision]"]:
-        from tricobbler._plan.decision import Request
+    def _dry_run(self, wishes: Wishes) -> Iterator["tuple[Workflow, RunFolder, Decision]"]:
         from tricobbler._scheduler.findings import review
 
         folder = RunFolder(self._existing_folder())
@@ -289,7 +311,7 @@ class Scheduler:
         for line in folder.unjournalled_finishes():
             history.apply(line)
         with self._workflow(folder, Secrets()) as workflow:
-            yield workflow, folder, review(workflow, folder, Request(_names(redo), keep_finished))
+            yield workflow, folder, review(workflow, folder, wishes).decision
 
 
 def warnings_of(scheduler: Scheduler, may_lack_inputs: bool = False) -> list[str]:
@@ -305,13 +327,9 @@ def refuse_warnings(scheduler: Scheduler, past: RunFolder | None = None) -> None
             raise ManifestError(list(workflow.warnings))
 
 
-def dry_run(scheduler: Scheduler, redo: Iterable[str], keep_finished: bool) -> "tuple[Decision, dict[str, ItemCounts]]":
+def dry_run(scheduler: Scheduler, wishes: Wishes) -> "tuple[Decision, dict[str, ItemCounts]]":
     """What a resume would do, and the items of each `for_each` state among that."""
     from tricobbler._scheduler import forecast
 
-    with scheduler._dry_run(redo, keep_finished) as (workflow, folder, decision):
+    with scheduler._dry_run(wishes) as (workflow, folder, decision):
         return decision, forecast.item_counts(workflow, folder, decision)
-
-
-def _names(redo: Iterable[str]) -> set[str]:
-    return {redo} if isinstance(redo, str) else set(redo)

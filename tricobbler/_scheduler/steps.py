@@ -13,6 +13,7 @@ from tricobbler._base.inner_names import readings
 from tricobbler._base.plain import digest
 from tricobbler._base.records import FORMAT
 from tricobbler._code import format_1
+from tricobbler._isolation.function import Function
 from tricobbler._manifest import access, names, templates
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.levels import Level, Surroundings
@@ -53,6 +54,12 @@ class Step:
     _recorded: dict[tuple[str, int], Fingerprint] | None = None
 
     @property
+    def functions(self) -> list[Function]:
+        """The user's code that its attempts call: its agent's, and its tools'."""
+        own = kind_of(self.use.agent).function if self.use else None
+        return [*([own] if own else ()), *(tool.function for tool in self.equipment.python)]
+
+    @property
     def runs_instance(self) -> bool:
         """Whether its attempts enter instances."""
         return self.nesting is not None
@@ -77,20 +84,31 @@ class Step:
     def work(self) -> Callable[[Attempt], Awaitable[Any]]:
         """What an attempt of its agent does."""
         assert self.use is not None and self.task is not None
-        kind, run = kind_of(self.use.agent), self.task.run
-        rate = None if kind.spaces_requests else kind.definition.get("requests_per_minute")
-        is_framed = self.policy.inputs is not None or self.policy.files
-        if rate is None and not is_framed:
+        run, is_framed = self.task.run, self.policy.inputs is not None or self.policy.files
+        if self._rate is None and not is_framed:
             return run
 
         async def prepared(attempt: Attempt) -> Any:
-            if rate is not None:
-                await attempt.spacing("requests", rate, (kind, self.policy.agent_id)).wait(attempt.deadline)
+            if attempt.cache is None:  # Otherwise only a miss waits.
+                await self.pace(attempt)
             if is_framed:
                 await attempt.services.threads.run(attempt.frame)
             return await run(attempt)
 
         return prepared
+
+    @property
+    def _rate(self) -> float | None:
+        assert self.use is not None
+        kind = kind_of(self.use.agent)
+        return None if kind.spaces_requests else kind.definition.get("requests_per_minute")
+
+    async def pace(self, attempt: Attempt) -> None:
+        """Wait until its agent's `requests_per_minute` allows an attempt."""
+        if self.use is not None and (rate := self._rate) is not None:
+            await attempt.spacing("requests", rate, (kind_of(self.use.agent), self.policy.agent_id)).wait(
+                attempt.deadline
+            )
 
     @property
     def is_model(self) -> bool:

@@ -33,6 +33,7 @@ class Workflow:
         secrets: Secrets,
         files_of_variables: Sequence[Path],
         may_lack_inputs: bool = False,
+        is_offline: bool = False,
     ) -> None:
         self.files_of_variables = files_of_variables
         self.manifest = manifest
@@ -42,12 +43,13 @@ class Workflow:
         self.parameters = run_inputs.defaults(manifest.master, self.folder) | dict(overrides)
         self.secrets = secrets
         self.demands = Demands()
+        self.is_offline = is_offline
         self._tools = tools
         self._files: dict[Hashable, Body | None] = {}
         """The top level of each other file. It is made once, so that its agents' limits hold over all its uses."""
         self._under_way = {_identity(manifest, agents): manifest}
         self._unread = self._input_problems(may_lack_inputs)
-        self._crews = [Crew(manifest, agents, tools, self.parameters, secrets)]
+        self._crews = [Crew(manifest, agents, tools, self.parameters, secrets, is_offline)]
         self.top = prepare_body(self, self._crews[0], top_of(manifest), Surroundings(), self.parameters)
         self.symbols = {key: names for crew in self._crews for key, names in crew.symbols.items()}
         """The names inside each digest of code in a fingerprint."""
@@ -105,7 +107,7 @@ class Workflow:
     def _prepare_file(self, manifest: Manifest, agents: Mapping[str, BaseAgent], identity: Hashable) -> Body:
         declared = run_inputs.declared(manifest.master)
         stand_ins = {name: run_inputs.stand_in(name) for name in declared}
-        crew = Crew(manifest, agents, self._tools, stand_ins, self.secrets)
+        crew = Crew(manifest, agents, self._tools, stand_ins, self.secrets, self.is_offline)
         self._crews.append(crew)
         self._under_way[identity] = manifest
         # Its parameters differ from one instance to the next, so they are given to it as a body's item is.

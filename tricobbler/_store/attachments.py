@@ -9,17 +9,16 @@ import io
 import json
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Protocol
 
 import attrs
 import msgspec
 
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import SMALL, FrozenDict, FrozenList
-from tricobbler._base.records import AttemptRecord
 from tricobbler._base.values import ErrorInfo
 from tricobbler._code import pickled_modules
 from tricobbler._store import layout, lines
@@ -59,6 +58,18 @@ class _FileSink:
         self.hash.update(view)
         self.size += len(view)
         layout.write_file(self.path, view, os.O_APPEND)  # type: ignore[arg-type]
+
+
+class Sealed(Protocol):
+    """What vouches for an attachment: an attempt's record, or a cache entry."""
+
+    execution_id: str
+    checksum: str
+    size: int
+    pickle_size: int
+
+    @property
+    def modules(self) -> Mapping[str, str] | None: ...
 
 
 class Staged(NamedTuple):
@@ -138,7 +149,7 @@ def _has_checksum(file: IO[bytes], size: int, checksum: str) -> bool:
     return digest.hexdigest() == checksum
 
 
-def is_intact(path: str, record: AttemptRecord) -> bool:
+def is_intact(path: str, record: Sealed) -> bool:
     """Whether the file is what the journal says it is."""
     try:
         with open(path, "rb", buffering=0) as file:
@@ -147,7 +158,7 @@ def is_intact(path: str, record: AttemptRecord) -> bool:
         return False
 
 
-def _open_verified(path: str, record: AttemptRecord) -> IO[bytes]:
+def _open_verified(path: str, record: Sealed) -> IO[bytes]:
     problem = "does not match its checksum"
     try:
         if record.size < SMALL:
@@ -161,7 +172,7 @@ def _open_verified(path: str, record: AttemptRecord) -> IO[bytes]:
     raise StoreError(f"the attachment {record.execution_id} {problem}; resume the run to compute it again")
 
 
-def load(path: str, record: AttemptRecord, workflow_folder: Callable[[], Path | None]) -> dict[str, Any]:
+def load(path: str, record: Sealed, workflow_folder: Callable[[], Path | None]) -> dict[str, Any]:
     """Unpickle an attachment. Each call gives a copy of its own."""
     with _open_verified(path, record) as file:
         try:
@@ -173,8 +184,8 @@ def load(path: str, record: AttemptRecord, workflow_folder: Callable[[], Path | 
             ) from None
 
 
-def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
-    """`description`, the result as `text`, whether that `is_cut`, and a command's `output`. No unpickling."""
+def load_texts(path: str, record: Sealed) -> dict[str, Any]:
+    """`description`, the result as `text`, whether that `is_cut` and then a `digest`, and a command's `output`."""
     with _open_verified(path, record) as file:
         file.seek(record.pickle_size)
         try:
@@ -184,6 +195,7 @@ def load_texts(path: str, record: AttemptRecord) -> dict[str, Any]:
                 "description": description,
                 "text": str(texts.get("text", description)),
                 "is_cut": "is_cut" in texts,
+                "digest": texts.get("digest"),
                 "output": str(texts.get("output", "")),
             }
         except (ValueError, LookupError, TypeError):

@@ -110,6 +110,12 @@ class AgentContext(RunReader):
         self._folder.refresh()
         signals.write_answer(self._folder, signals.asking_state(self._folder, state), value)
 
+    def fork(self, run_id: str) -> "AgentContext":
+        """Copy the run, with its `run.folder`, under a new id in the same store, to be resumed differently."""
+        from tricobbler._store import forking
+
+        return AgentContext.open(forking.fork(self._folder.path, run_id))
+
     def __repr__(self) -> str:
         return f"<AgentContext {self.run_id}: {self.status}>"
 

@@ -1,6 +1,6 @@
 """What a journal says, folded line by line. The owner and every reader use this one fold, so they agree."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, assert_never
 
@@ -24,6 +24,15 @@ class Ownership:
 
     signed: OwnerLine
     ended: EndLine | None = None
+
+
+@attrs.define
+class Savings:
+    """How many attempts were taken from the cache, and what those had taken when they ran."""
+
+    attempts: int = 0
+    seconds: float = 0
+    tokens: Tokens = attrs.Factory(Tokens)
 
 
 class History:
@@ -58,6 +67,10 @@ class History:
         """Reported tokens, plus an estimate for each reply that reported none."""
         self.dollars_spent = 0.0
         """The same in money."""
+        self.forked_from: str | None = None
+        self.takers: dict[str, AttemptRecord] = {}
+        """For each cache entry that was used, by its execution id, the last attempt to take it."""
+        self.saved = Savings()
         self._part_bases: dict[Basis, Basis] = {}
         self._fingerprints: dict[Fingerprint, Fingerprint] = {}
 
@@ -118,6 +131,12 @@ class History:
                 state_changes.on_items(self._instance(line.instance), line)
             case lines.AskLine():
                 state_changes.on_ask(self._instance(line.instance), line, self.format)
+            case lines.CachedLine():
+                self._on_cached(line)
+            case lines.SetLine():
+                state_changes.on_set(self._instance(line.instance), line)
+            case lines.ForkLine():
+                self._on_fork(line)
             case lines.ParkLine():
                 state_changes.on_park(self._instance(line.instance), line)
             case lines.OwnerLine():
@@ -157,6 +176,13 @@ class History:
     def _on_run(self, line: lines.RunLine) -> None:
         self.created = line.time
         self.nonce = line.nonce
+
+    def _on_fork(self, line: lines.ForkLine) -> None:
+        outdated = [self._attempt(execution_id) for execution_id in line.outdated]
+        self.created, self.nonce, self.forked_from = line.time, line.nonce, line.source
+        for attempt in outdated:
+            if attempt.status == "succeeded":
+                state_changes.outdate(self.state_of(attempt), attempt, Fact("fork", line.source, "named"))
 
     def _on_owner(self, line: OwnerLine) -> None:
         if line.states is not None:
@@ -328,14 +354,36 @@ class History:
         if line.prompt is not None:
             priced = 0 if line.cost is None else 1
             used = Tokens(line.prompt, line.completion, 1, 0, line.cached, line.reasoning, line.cost or 0, priced)
-        for account in (attempt, self.state_of(attempt), self):
-            account.tokens = account.tokens.plus(used)
-        instance = self.instances[attempt.instance]
-        while instance.parent is not None:
-            enclosing, instance = instance.parent.states[instance.state], instance.parent
-            enclosing.tokens = enclosing.tokens.plus(used)
+        attempt.tokens, self.tokens = attempt.tokens.plus(used), self.tokens.plus(used)
+        for state in self._states_round(attempt):
+            state.tokens = state.tokens.plus(used)
         self.budget_spent += used.prompt + used.completion + line.estimate
         self.dollars_spent += line.cost or 0
+
+    def _states_round(self, attempt: AttemptRecord) -> Iterator[StateRecord]:
+        """Its own state, and each that encloses that."""
+        instance = self.instances[attempt.instance]
+        yield instance.states[attempt.state]
+        while instance.parent is not None:
+            yield instance.parent.states[instance.state]
+            instance = instance.parent
+
+    def _on_cached(self, line: lines.CachedLine) -> None:
+        attempt = self.takers[line.origin] = self._attempt(line.id)
+        attempt.cached_from = f"{line.run}/{line.origin}"
+        facts = [Fact(*fields) for fields in line.on]
+        facts += (
+            Fact("definition", "worker", self._fingerprint(facets), name) for name, facets in line.workers.items()
+        )
+        if facts:
+            self._rest_on(attempt, *facts)
+            self.scripts.update(fact.name for fact in facts if fact.kind == "script")
+        self.saved.attempts += 1
+        self.saved.seconds += line.duration
+        if line.tokens is not None:
+            self.saved.tokens = self.saved.tokens.plus(line.tokens)
+        for state in self._states_round(attempt):
+            state.cached += 1
 
     def _on_batch(self, line: lines.BatchLine) -> None:
         supervisor = self._attempt(line.id)
@@ -373,6 +421,8 @@ class History:
         if attempt.parent is not None:
             self._worker_ended(state, attempt, self.attempts[attempt.parent])
             return
+        if attempt.role == "set" and line.status == "succeeded" and state.set_files:
+            state.set_files.pop(attempt.part, None)
         if attempt.round is not None:
             state.own_parts().rounds[attempt.part] = Part(line.id, line.error, attempt.basis)
             if attempt.role == "answer":

@@ -2,10 +2,11 @@
 
 import os
 import re
+import shutil
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -23,6 +24,8 @@ SIGNALS = "signals"
 SERVERS = "servers"
 FILES = "files"
 OUTPUT = "output.json"
+LISTS = "lists"
+CACHE, DRAFT, REMOVED = ".cache", ".new-", ".removed-"
 LOG, PICKLE, TRANSCRIPT, STAGED = ".log", ".pkl", ".chat.jsonl", ".tmp"
 
 _RUN_ID = re.compile(r"\w[\w.+=@ -]{0,127}")
@@ -130,6 +133,26 @@ def replace_file(path: str | Path, data: bytes) -> None:
     write_file(f"{path}{STAGED}", data)
     with writing(path):
         os.replace(f"{path}{STAGED}", path)
+
+
+def link_or_copy(source: str, target: str) -> None:
+    """Give a file that never changes a second name, or copy it where that cannot be. Raises OSError."""
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        return
+    except OSError:
+        shutil.copy(source, target)
+
+
+def remove_tree(folder: Path) -> None:
+    """Remove as much of a folder as can be, also what an agent has made read-only."""
+    for above, inner, _ in os.walk(folder):
+        for path in (os.path.join(above, name) for name in inner):
+            if not os.path.islink(path) and not os.access(path, os.R_OK | os.W_OK | os.X_OK):
+                with suppress(OSError):
+                    os.chmod(path, 0o700)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def sync(path: str | Path) -> None:

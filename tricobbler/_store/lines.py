@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, cast, get_args
 
 import msgspec
 
-from tricobbler._base.basis import Fact
+from tricobbler._base.basis import Fact, FactKind
 from tricobbler._base.ledger import SkipCause
 from tricobbler._base.outline import Count, Seconds, StateEntry
-from tricobbler._base.records import AttemptStatus, Role, RunStatus
+from tricobbler._base.records import AttemptStatus, Role, RunStatus, Tokens
 from tricobbler._base.values import ErrorInfo, Feedback
 
 ExecutionId = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}\Z")]
@@ -158,6 +158,39 @@ def as_seen(facts: Iterable[Fact]) -> list[Seen]:
     return [Seen(cast(Any, fact.kind), fact.name, str(fact.value)) for fact in facts]
 
 
+class CachedLine(_Line, tag="cached"):
+    """An attempt takes the result of attempt `origin` of a run, which took so long and so many tokens.
+
+    It rests `on` what that one had read, and on the definitions of its `workers`.
+    """
+
+    id: str
+    run: str
+    origin: str
+    duration: Seconds
+    tokens: Tokens | None = None
+    on: list[tuple[FactKind, str, str | None, str]] = []
+    workers: dict[str, dict[str, str]] = {}
+
+
+class SetLine(_Line, tag="set"):
+    """At its next turn a state, or its item `part`, takes the value in a file. Without a file it no longer does."""
+
+    state: str
+    file: ExecutionId | None = None
+    part: str = ""
+    instance: Count = 0
+
+
+class ForkLine(_Line, tag="fork"):
+    """The lines above are a copy of another run's. The `outdated` attempts' results name that one's folder."""
+
+    source: str
+    time: Seconds
+    nonce: str
+    outdated: list[str] = []
+
+
 class FallbackLine(_Line, tag="fallback"):
     """An attempt is handed to its agent's fallback, and so rests on how that is defined."""
 
@@ -233,6 +266,8 @@ class ItemsLine(_Line, tag="items"):
     count: Count
     stale: list[str] = []
     unlisted: list[str] = []
+    file: ExecutionId | None = None
+    """The name of the list's copy."""
     places: dict[str, Count | None] = {}
     """The new index of each instance whose item has moved, by key. None if the item has left the list."""
     instance: Count = 0
@@ -278,6 +313,9 @@ Line = (
     | ScriptLine
     | RestsLine
     | DecidedLine
+    | CachedLine
+    | SetLine
+    | ForkLine
     | FallbackLine
     | ContinuesLine
     | UsageLine

@@ -42,6 +42,11 @@ def state_result(state: StateRecord) -> StateResult:
     return StateResult(state.status, count, error, state.reason, duration, execution_id, state.tokens.as_usage())
 
 
+def has_failed_items(state: StateRecord) -> bool:
+    """Whether it has succeeded although some of its items have failed."""
+    return state.result is not None and state.parts is not None and any(item.error for item in state.parts.listed())
+
+
 def rounds_of(history: History, state: StateRecord) -> int:
     """How many rounds a state without items has taken, or has begun."""
     last = next((each for each in reversed(state.current_attempts) if each.role != "worker"), None)
@@ -93,10 +98,10 @@ def listing_entry(history: History, attempt: AttemptRecord) -> dict[str, Any]:
         "duration_secs": attempt.duration,
         "inputs": dict(attempt.inputs),
         "read": list(attempt.read),
-    } | nesting_of(attempt)
+    } | rarer_facts(attempt)
 
 
-def nesting_of(attempt: AttemptRecord) -> dict[str, Any]:
-    """Its `round`, and the attempt that it is `within`, if it has them."""
-    known = {"round": attempt.round, "within": attempt.within}
+def rarer_facts(attempt: AttemptRecord) -> dict[str, Any]:
+    """Its `round`, the attempt that it is `within`, and what it was `cached_from`, if it has them."""
+    known = {"round": attempt.round, "within": attempt.within, "cached_from": attempt.cached_from}
     return {key: value for key, value in known.items() if value is not None}

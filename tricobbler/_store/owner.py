@@ -55,7 +55,7 @@ class Owner(RunFolder):
             raise UsageError(f"the store {path.parent} is a file; name a folder")
         with layout.writing(path.parent):
             _make_store(path.parent)
-            draft = Path(tempfile.mkdtemp(prefix=".new-", dir=path.parent))
+            draft = Path(tempfile.mkdtemp(prefix=layout.DRAFT, dir=path.parent))
         lease = None
         try:
             lease = Lease(draft)

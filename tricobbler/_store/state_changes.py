@@ -1,8 +1,8 @@
 """The part of the fold for the lines about one instance's states. `history.py` sends each to its instance."""
 
-from tricobbler._base.basis import Basis, Fingerprint
-from tricobbler._base.ledger import StateOutcome, skip_basis, turn_basis
-from tricobbler._base.records import InstanceRecord, StateRecord
+from tricobbler._base.basis import Basis, Fact, Fingerprint
+from tricobbler._base.ledger import Part, StateOutcome, skip_basis, turn_basis
+from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord
 from tricobbler._store import lines
 from tricobbler._store.journal import UnfitLine
 
@@ -86,7 +86,7 @@ def on_items(instance: InstanceRecord, line: lines.ItemsLine) -> None:
     inner = state.instances or {}
     if not line.places.keys() <= inner.keys():
         raise UnfitLine(line.state)
-    state.items = line.count
+    state.items, state.list_name = line.count, line.file
     state.own_parts().open_list(line.stale, line.unlisted)
     for key, place in line.places.items():
         inner[key].is_current = place is not None
@@ -108,3 +108,25 @@ def on_park(instance: InstanceRecord, line: lines.ParkLine) -> None:
     """A state's instances cannot go on."""
     state = state_in(instance, line.state)
     state.status, state.reason = line.status, line.reason
+
+
+def on_set(instance: InstanceRecord, line: lines.SetLine) -> None:
+    """A value is to stand in for a result, or no longer is."""
+    state = state_in(instance, line.state)
+    others = {part: file for part, file in (state.set_files or {}).items() if part != line.part}
+    state.set_files = others if line.file is None else others | {line.part: line.file}
+
+
+def outdate(state: StateRecord, attempt: AttemptRecord, fact: Fact) -> None:
+    """Add a fact to the basis of a committed attempt, wherever the state keeps that."""
+    attempt.basis |= {fact}
+    parts = state.own_parts()
+    is_in_outcome = state.result is attempt
+    for kept in (parts.items, parts.rounds, parts.workers):
+        if attempt.part in kept and kept[attempt.part].execution_id == attempt.execution_id:
+            kept[attempt.part] = Part(attempt.execution_id, attempt.error, attempt.basis)
+            is_in_outcome = (
+                kept is parts.items and state.result is not None and attempt.part not in (parts.unlisted or ())
+            )
+    if is_in_outcome:
+        state.basis |= {fact}

@@ -121,6 +121,7 @@ _Chain = list[tuple[str, "_ChatKind"]]
 class _ChatKind(Kind):
     converses = True
     spaces_requests = True
+    only_asks = True
 
     def __init__(self, definition: Mapping[str, Any], pinned: set[str], own_fallback: BaseAgent | None) -> None:
         super().__init__(definition)
@@ -137,7 +138,9 @@ class _ChatKind(Kind):
         if mistakes := list(super().set_up(agent_id, folder, secrets).mistakes):
             return Setup(mistakes)
         endpoint = Endpoint.of(self.definition)
-        mistakes = [(("api_key_env",), message) for message in self._key_mistakes(agent_id, endpoint, folder)]
+        needs: list[Mistake] = [
+            (("api_key_env",), message) for message in self._key_mistakes(agent_id, endpoint, folder)
+        ]
         modules = ["openai", "tricobbler._agents.chat.conversation"]
         if endpoint.first_api(self.definition) == "messages":
             if importlib.util.find_spec("anthropic") is None:
@@ -152,7 +155,13 @@ class _ChatKind(Kind):
         if self.own_fallback is not None:
             inner = kind_of(self.own_fallback).set_up(self.definition["fallback"], folder, secrets)
             mistakes += [(("fallback",), message) for _, message in inner.mistakes]
-        return Setup(mistakes)
+            needs += [(("fallback",), message) for _, message in inner.needs_to_ask]
+        return Setup(mistakes, needs_to_ask=needs)
+
+    def configuration(self, secrets: Secrets) -> dict[str, Any]:
+        endpoint = Endpoint.of(self.definition)
+        query = [[name, secrets.mask(value)] for name, value in endpoint.query]
+        return super().configuration(secrets) | {"base_url": [secrets.mask(endpoint.url), query]}
 
     def _key_mistakes(self, agent_id: str, endpoint: Endpoint, folder: Path) -> Iterator[str]:
         variable = endpoint.key_variable(self.definition)
@@ -271,4 +280,10 @@ async def _run(chain: _Chain, fallback_digest: str, description: str, attempt: "
         kind.requester(attempt, agent_id, model, is_fallback=place > 0, has_fallback=place < len(chain) - 1)
         for place, ((agent_id, kind), model) in enumerate(zip(chain, models))
     ]
-    return await Conversation(attempt, requesters, fallback_digest, opening).run()
+    conversation = Conversation(attempt, requesters, fallback_digest, opening)
+    if attempt.cache is not None:
+        settings = [
+            kind.configuration(attempt.services.secrets) | {"model": model} for (_, kind), model in zip(chain, models)
+        ]
+        await conversation.look_up(attempt.cache, settings)
+    return await conversation.run()

@@ -17,6 +17,8 @@ from tricobbler._base.plain import parse_json
 from tricobbler._base.text import count, quote, shorten, suggest
 from tricobbler._manifest.user_schema import Mismatch, mismatch
 from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.conversations import refuse_if_offline
+from tricobbler._runtime.reusing import CacheUse, Reused
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
 from tricobbler._store.folder import in_order
 from tricobbler._store.lines import FallbackLine
@@ -37,12 +39,28 @@ class Conversation:
         self._attempt = attempt
         self._requester, *self._fallbacks = requesters
         self._fallback_digest = fallback_digest
+        self._handovers = 0
         self._definition = self._requester.model.definition
         self._schema = attempt.policy.parameters.get("return_type")
         self._transcript = Transcript(attempt, opening, self._definition["system_role"])
         assert isinstance(attempt.tools, Toolbox)
         self._tools = attempt.tools
         self._room = Room(self._tools)
+
+    async def look_up(self, cache: CacheUse, settings: list[Json]) -> None:
+        """Raise Reused if the answer is stored. `settings` are those of each of the models."""
+        transcript, parameters = self._transcript, self._attempt.policy.parameters
+        request = [transcript.as_asked(), parameters.get("return_type"), parameters.get("max_tokens")]
+        try:
+            await cache.look_up(*([each, request] for each in settings))
+        except Reused as hit:
+            transcript.take_over(hit.conversation)
+            if hit.call:
+                self._note_fallback()
+            raise
+
+    def _note_fallback(self) -> None:
+        self._attempt.append(FallbackLine(id=self._attempt.record.execution_id, digest=self._fallback_digest))
 
     async def run(self) -> Any:
         """The final text or, with `return_type`, the checked JSON."""
@@ -76,6 +94,7 @@ class Conversation:
 
     async def _ask_model(self) -> None:
         transcript = self._transcript
+        refuse_if_offline(self._attempt)
         while True:
             try:
                 reply = await self._requester.request(self._compose, bool(await self._own_tools()))
@@ -100,7 +119,12 @@ class Conversation:
         self._requester = self._fallbacks.pop(0)
         self._definition = self._requester.model.definition
         self._room = Room(self._tools)
-        attempt.append(FallbackLine(id=attempt.record.execution_id, digest=self._fallback_digest))
+        self._note_fallback()
+        self._handovers += 1
+        if attempt.cache is not None:
+            attempt.cache.answered_by(self._handovers)
+            if self._turns():  # Neither model has given all of this answer.
+                attempt.cache.keep_out()
         handed = f"the fallback {quote(self._requester.model.name)} takes over"
         attempt.write_log(f"{no_answer.error}; {handed}", "WARNING")
         attempt.services.log.warn_once((handed, no_answer.trouble), f"{attempt.label}: {no_answer.error}; {handed}")
@@ -161,6 +185,8 @@ class Conversation:
 
     async def _call_tools(self, turn: Entry) -> None:
         transcript, broken = self._transcript, turn.get("broken", {})
+        if self._attempt.cache is not None:
+            self._attempt.cache.note_tool_call()
         for index, call in transcript.open_calls():
             if call["id"] in broken:
                 text = "Error: the arguments are not valid JSON, so the tool did not run"

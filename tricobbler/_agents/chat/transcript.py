@@ -19,6 +19,7 @@ from tricobbler._base.records import AttemptRecord
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.conversations import Conversations
 from tricobbler._runtime.tool_server import ToolReply
+from tricobbler._store.folder import in_order
 
 
 def _was_cut_short(earlier: AttemptRecord, entries: list[Entry]) -> bool:
@@ -124,6 +125,19 @@ class Transcript:
         if is_same_task and earlier.error and not opening.feedback:
             parts = [f"Your last attempt failed ({earlier.error}). Try again."]
         self._save([self._task_entry(parts, has_media=not is_same_task)])
+
+    def as_asked(self) -> list[Any]:
+        """The messages up to the work in hand, with their images."""
+        asked = in_order(self.entries[: len(self.entries) - len(self.current) + 1])
+        return [
+            [entry["message"], [[each["type"], each["data"]] for each in entry.get("media", ())]] for entry in asked
+        ]
+
+    def take_over(self, stored: list[Entry]) -> None:
+        """Put the turns that another conversation had for this work in place of any that this one has had."""
+        start = max((index for index, entry in enumerate(stored) if "work" in entry), default=len(stored))
+        asked, self.entries = self.entries[: len(self.entries) - len(self.current) + 1], []
+        self._save([*asked, *stored[start + 1 :]])
 
     def add(self, message: Message, **marks: Any) -> None:
         """Add a message, and save it before anything is done about it."""

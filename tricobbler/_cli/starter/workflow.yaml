@@ -1,8 +1,11 @@
 # yaml-language-server: $schema=./manifest.schema.json
 master:
   name: starter
-  parameters:
-    text: the quick brown fox jumps over the lazy dog # Override it with: -p text="..."
+  inputs: # Give one with: -p text="..."
+    text: {type: string, default: the quick brown fox jumps over the lazy dog, description: The text to look at.}
+
+execution:
+  cache: true # A new run asks no model what an earlier run has asked.
 
 agents:
   words: {type: function, function: "agents.py:split_words"}
@@ -15,6 +18,7 @@ agents:
 # A state runs the agent of the same name, and gets its dependencies' results as arguments.
 states:
   - name: words
+    cache: true # A function is reused only if it says so: here, until its code or its text changes.
 
   # These two run at the same time.
   - {name: count, depends_on: [words], timeout: 30s}

@@ -3,6 +3,7 @@
 const MOST_LINKS = 24;
 const ROLES = {
   gather: "collects the items", answer: "takes the answer", fault: "records a failed expression", conclude: "ends the loop",
+  set: "takes a value that was set",
 };
 const KEYS = { inputs: "Inputs", files: "Files", check: "Check", repeat: "Repeats" };
 
@@ -97,6 +98,7 @@ function attemptParts(attempt) {
       Started: `${moment(attempt.start)} UTC${resume ? `, in resume ${resume}` : ""}`,
       Duration: durationOf(attempt) + (status === "running" ? " so far" : ""),
       Tokens: attempt.tokens && tokenFacts(attempt.tokens),
+      "From the cache": attempt.cachedFrom && el("code", {}, attempt.cachedFrom),
       Supervisor: attempt.parent && attemptLink(attempt.parent),
       Given: links(attempt.given, ([name, source]) =>
         attemptLink(source, name === (source.state.label ?? source.state.name) ? "" : `${name} = `)),

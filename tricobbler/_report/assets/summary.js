@@ -15,7 +15,7 @@ function drawHeadline() {
     `Started ${moment(periods[0].start)} UTC`,
     `Ran for ${span(worked)}` + (periods.length > 1 ? ` with ${count(periods.length - 1, "resume")}` : ""),
     `${count(topStates.length, "state")}: ${tally(topStates)}`,
-    count(attempts.length, "attempt"),
+    count(attempts.length, "attempt") + (run.cached ? `, ${figure(run.cached)} from the cache` : ""),
     run.tokens[2] > 0 && tokenCount(run.tokens),
   ];
   document.title = `${run.id}: ${run.status}`;
