@@ -222,15 +222,18 @@ def test_a_server_starts_once_and_again_after_it_dies(run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"),
-    [(["sleep", "999"], "was not ready within 500ms"), (["sh", "-c", "echo no licence >&2"], "last said: no licence")],
+    ("command", "limit", "expected"),
+    [
+        (["sleep", "999"], 0.5, "was not ready within 500ms"),
+        (["sh", "-c", "echo no licence >&2"], 60, "last said: no licence"),
+    ],
 )
-def test_a_server_that_does_not_start_fails_only_its_states(run, command, expected):
+def test_a_server_that_does_not_start_fails_only_its_states(run, command, limit, expected):
     result = run(
         ["pid", "other"],
         {"other": int},
         defined=tool_agents("pid"),
-        mcp_servers={"s": {"command": command, "startup_timeout": 0.5}},
+        mcp_servers={"s": {"command": command, "startup_timeout": limit}},
     )
     assert (expected in result.states["pid"].error.message, list(result.results)) == (True, ["other"])
 

@@ -3,6 +3,7 @@
 The public API is the names in `__all__`, and `tricobbler.testing`.
 """
 
+from tricobbler._agents.acp.agent import AcpAgent
 from tricobbler._agents.chat.agent import ChatAgent
 from tricobbler._agents.command import CommandAgent
 from tricobbler._agents.function import Agent
@@ -31,6 +32,7 @@ from tricobbler._store.outcomes import StateResult
 
 __all__ = [
     "AccessDenied",
+    "AcpAgent",
     "Agent",
     "AgentContext",
     "AgentRuntime",

@@ -131,8 +131,10 @@ class _CommandKind(Kind):
             stack.callback(stderr.flush)
             if definition["mcp"]:
                 from tricobbler._tools.loopback import serve_tools
+                from tricobbler._tools.toolbox import toolbox_of
 
-                env |= await stack.enter_async_context(serve_tools(attempt))
+                access = await stack.enter_async_context(serve_tools(attempt, await toolbox_of(attempt).instructions()))
+                env |= {"TRICOBBLER_MCP_URL": access.url, "TRICOBBLER_MCP_TOKEN": access.token}
             where, collect = attempt.policy.isolation, partial(_collect, stdout)
             starting = start_process(attempt, where, collect, stderr, argv=argv, env=env, cwd=cwd)
             child = await stack.enter_async_context(starting)

@@ -1,7 +1,6 @@
 """`type: mcp`: one tool of an outside server as an agent."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,13 @@ import attrs
 from tricobbler._agents.base import BaseAgent, Kind, Task, Use
 from tricobbler._base.conversion import as_data, shown_data
 from tricobbler._base.failures import AttemptFailed, failure
-from tricobbler._base.plain import EMPTY, digest, parse_json, thaw
-from tricobbler._base.text import nearest, quote, suggest
+from tricobbler._base.plain import EMPTY, digest, thaw
+from tricobbler._base.text import listing, nearest, quote, suggest
 from tricobbler._manifest import names, templates
-from tricobbler._manifest.user_schema import mismatch
+from tricobbler._manifest.user_schema import sure_mismatch
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._tools import servers
+from tricobbler._tools.server_settings import words_of
 
 _SHORTEST_CONTENTS = 6
 
@@ -44,7 +44,7 @@ class _McpKind(Kind):
         if mistakes := use.template_mistakes(self._texts):
             return Task(self._run, {}, mistakes=mistakes)
         definition, used = self.definition, templates.names_in(self._texts)
-        command = use.manifest.mcp_servers[definition["server"]].get("command", ())
+        command = words_of(use.manifest.mcp_servers[definition["server"]])
         served_with = {name: use.parameters.get(name) for name in templates.names_in(command)}
         fingerprint = {
             "agent": digest([definition["server"], command, definition["tool"], definition.get("arguments")]),
@@ -56,31 +56,31 @@ class _McpKind(Kind):
         tool = self.definition["tool"]
         if attempt.cache is not None:  # Before the server starts, so it counts all that could come to be an argument.
             await attempt.cache.look_up(await attempt.services.threads.run(self._call, attempt))
-        connection = await servers.connect(attempt, self.definition["server"])
-        schema = connection.spec(tool).schema
+        server = await servers.connect(attempt, self.definition["server"])
+        await server.tools()
+        schema = server.spec(tool).schema
         arguments = as_data(await self._bind(attempt, schema), strict=True)
-        if problem := mismatch(schema, arguments):
+        if problem := sure_mismatch(schema, arguments):
             message = f"the arguments do not fit the tool {quote(tool)}: {problem.discreet}; check depends_on and args"
             raise failure("exception", "MCPError", message, "prompt_issue", retryable=False)
         try:
-            result = await connection.call(tool, arguments)
+            reply = await server.call(tool, arguments)
         except AttemptFailed as error:
             raise _without_contents(
                 error, attempt.inputs.load(arguments.keys() | templates.names_in(self._texts))
             ) from None
-        if result.structured is not None:
-            return result.structured
-        if attempt.policy.parameters.get("return_type", {"type": "string"}).get("type") != "string":
-            with suppress(ValueError):
-                return parse_json(result.text)
-        return result.text
+        result = await attempt.services.threads.run(reply.for_a_state, attempt.policy.parameters.get("return_type"))
+        if left_out := reply.left_out_of(result):
+            what = f"the tool {quote(tool)} also gave {listing(each.type for each in left_out)}, which the result lacks"
+            attempt.warn(f"{what}; with return_type: {{type: array}} it is a list of all texts and bytes")
+        return result
 
     def _call(self, attempt: Attempt) -> list[Any]:
         """All that the tool may be given, for the cache."""
         written = attempt.namespace.value(self.definition.get("arguments", EMPTY))
         args = attempt.policy.parameters.get("args")
-        wants_text = attempt.policy.parameters.get("return_type", EMPTY).get("type")
-        return [self.configuration(attempt.services.secrets), written, args, attempt.inputs.load(), wants_text]
+        wanted = attempt.policy.parameters.get("return_type")
+        return [self.configuration(attempt.services.secrets), written, args, attempt.inputs.load(), wanted]
 
     async def _bind(self, attempt: Attempt, schema: Mapping[str, Any]) -> dict[str, Any]:
         properties = schema.get("properties")
@@ -90,7 +90,8 @@ class _McpKind(Kind):
         arguments |= await attempt.inputs.fetch(attempt.services.threads, properties)
         namespace, in_thread = attempt.namespace, attempt.services.threads.run
         for name, value in self.definition.get("arguments", EMPTY).items():
-            is_text = isinstance(value, str) and takes.get(name, EMPTY).get("type") == "string"
+            declared = takes.get(name)
+            is_text = isinstance(value, str) and isinstance(declared, dict) and declared.get("type") == "string"
             arguments[name] = await in_thread(namespace.text if is_text else namespace.value, value)
         args = attempt.policy.parameters.get("args", EMPTY)
         unfilled = [name for name in takes if name not in arguments]

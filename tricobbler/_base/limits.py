@@ -21,6 +21,8 @@ LOGGED_OUTPUT_BYTES = 64 * MIB
 TOOL_RESULT_CHARACTERS = 16 * MIB
 FILE_BYTES = 256 * MIB
 MEDIA_BYTES = 32 * MIB
+SKILL_FILES = 2000
+SKILL_BYTES = 64 * MIB
 PAGE_CHARACTERS = 20_000
 RESULT_TEXT_CHARACTERS = MIB
 """How much of a result is also kept as text, for readers that never unpickle."""

@@ -46,9 +46,9 @@ class Tokens(NamedTuple):
         """The public form."""
         if not self.requests:
             return _NO_USAGE
-        if self.unreported == self.requests:
-            return Usage(None, None, None, self.requests, self.unreported, None, None)
         cost = round(self.dollars, 12) if self.priced == self.requests else None
+        if self.unreported == self.requests:
+            return Usage(None, None, None, self.requests, self.unreported, None, None, cost)
         total = self.prompt + self.completion
         return Usage(
             self.prompt, self.completion, total, self.requests, self.unreported, self.cached, self.reasoning, cost

@@ -253,11 +253,11 @@ def _spending(tokens: Tokens) -> list[str]:
     """The tokens and the money, in words. There are none without a request."""
     if not tokens.requests:
         return []
-    if tokens.unreported == tokens.requests:
-        return ["unknown tokens"]
     total = f"{'at least ' if tokens.unreported else ''}{tokens.prompt + tokens.completion:,} tokens"
     parts = [f"{n:,} {what}" for n, what in ((tokens.cached, "cached"), (tokens.reasoning, "reasoning")) if n]
     words = [f"{total} ({', '.join(parts)})" if parts else total]
+    if tokens.unreported == tokens.requests:
+        words = ["unknown tokens"]
     if tokens.priced:
         words.append(("at least " if tokens.priced < tokens.requests else "") + dollars(tokens.dollars))
     return words

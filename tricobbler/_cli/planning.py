@@ -160,6 +160,7 @@ def _facts(level: Level, policy: StatePolicy) -> list[tuple[str, str]]:
         "may name": ", ".join(level.surroundings.given_to(policy)),
         "workers": policy.workers and ", ".join(policy.workers["agents"]),
         "tools": ", ".join(policy.resources.get("tools", ())),
+        "skills": ", ".join(policy.resources.get("skills", ())),
         "on failure": policy.on_failure and f"{route} {policy.on_failure}",
         "may read": _may_read(graph, policy),
     }

@@ -14,6 +14,8 @@ import anyio
 
 from tricobbler._base import limits
 from tricobbler._base.failures import AttemptFailed, failure
+from tricobbler._base.secrets import Secrets
+from tricobbler._base.text import one_line
 from tricobbler._isolation import frames
 from tricobbler._isolation.fork_server import ForkServer
 from tricobbler._runtime.resources import Resources
@@ -213,10 +215,33 @@ class OutputLog:
             self.last_line = text.rpartition("\n")[2].strip()
             self._write(text)
 
+    def last_words(self, secrets: Secrets) -> str:
+        """The last few lines, as one. Secrets are masked before the cut, which could split one."""
+        lines = secrets.mask(self.end.decode(errors="replace")).splitlines()
+        return " | ".join([one_line(line, 300) for line in lines if line.strip()][-3:])
+
     def flush(self) -> None:
         """Log a last line that has no newline."""
         partial, self._partial = self._partial, b""
         self._log(partial)
+
+
+class MessageLines:
+    """A sink for a child that writes one message to a line. It raises ValueError for a line past `longest` bytes."""
+
+    def __init__(self, on_line: Callable[[bytes], None], longest: int) -> None:
+        self._on_line = on_line
+        self._longest = longest
+        self._unread = bytearray()
+
+    def __call__(self, _child: Child, data: bytes) -> None:
+        self._unread += data
+        if len(self._unread) > self._longest:
+            raise ValueError(f"it sent a message of over {self._longest // limits.MIB} MiB, and was stopped")
+        if b"\n" in data:
+            *lines, self._unread = self._unread.split(b"\n")
+            for line in lines:
+                self._on_line(bytes(line))
 
 
 def crash(exit_code: int) -> AttemptFailed:

@@ -21,6 +21,8 @@ class Spec(NamedTuple):
     env: dict[str, str]
     is_on_worker: bool = False
     """On a Dask worker, `env` is added to the worker's own, and `cwd` is used only if the worker has it."""
+    spares_daemons: bool = True
+    """Whether a process that has left the child's group may live on, if the child ends by itself."""
 
 
 def header(tag: int, size: int) -> bytes:

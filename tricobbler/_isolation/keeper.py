@@ -70,6 +70,7 @@ class _Keeper:
         self._ran_for = -1.0
         """The seconds until the child ended by itself. Negative if it has not, or was ended."""
         self._kill_at = math.inf
+        self._spares_daemons = True
         self._is_input_over = self._is_orphaned = self._is_forced = False
 
     def run(self) -> None:
@@ -101,7 +102,7 @@ class _Keeper:
         has_children = self._reap()
         now = time.monotonic()
         if self._exit_code is not None:
-            self._terminate(min(self._grace, _STRAGGLER_SECONDS), forced=False)
+            self._terminate(min(self._grace, _STRAGGLER_SECONDS), forced=not self._spares_daemons)
             if not self._signal(0) and not (self._is_forced and has_children):
                 return True
         self._signal_strays(signal.SIGTERM)
@@ -185,7 +186,7 @@ class _Keeper:
 
     def _start(self, spec: Spec) -> None:
         stdin, stdout, stderr = os.pipe(), os.pipe(), os.pipe()
-        self._grace, self._began = spec.grace, time.monotonic()
+        self._grace, self._spares_daemons, self._began = spec.grace, spec.spares_daemons, time.monotonic()
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})  # Until the child has its own handler.
         if (child := os.fork()) == 0:
             self._link.detach()

@@ -48,6 +48,7 @@ async def start_process(
     argv: Sequence[str] | None,
     env: Mapping[str, str],
     cwd: str | Path,
+    spares_daemons: bool = True,
 ) -> AsyncIterator[Child]:
     """A command, or without `argv` a Python child. It has the environment of its machine, plus `env`."""
     resources, grace = attempt.services.resources, attempt.services.execution.grace
@@ -61,7 +62,8 @@ async def start_process(
             yield child
         return
     crowd = resources.value(_Crowd, _Crowd)
-    connect, spec = partial(connect_here, resources), local_spec(grace, argv, cwd, env)
+    connect = partial(connect_here, resources)
+    spec = local_spec(grace, argv, cwd, env)._replace(spares_daemons=spares_daemons)
     crowd.enter(attempt)
     try:
         async with start_child(resources, connect, spec, on_stdout, on_stderr, attempt.deadline.queueing) as child:

@@ -67,12 +67,17 @@ def _server(name: str, definition: Mapping[str, Any], master: MasterPolicy, prob
         return
     if ("command" in definition) == ("url" in definition):
         yield (), f"the server {quote(name)} needs exactly one of command and url; give it one"
-    for key, partner in (("env", "command"), ("cwd", "command"), ("headers", "url")):
+    for key, partner in (("args", "command"), ("env", "command"), ("cwd", "command"), ("headers", "url")):
         if key in definition and partner not in definition:
             yield (key,), f"{key} goes with {partner}; remove it"
     yield from variables.malformed(definition)
-    for where, text in names.agent_templates(definition):
-        yield from ((where, message) for message in templates.mistakes(text, run_inputs.declared(master)))
+    if "type" in definition and (needed := "command" if definition["type"] == "stdio" else "url") not in definition:
+        yield ("type",), f"type: {definition['type']} goes with {needed}; remove it"
+    for key in ("command", "args"):
+        for where, text in names.texts_in(definition.get(key), (key,)):
+            yield from ((where, message) for message in templates.mistakes(text, run_inputs.declared(master)))
+            if key == "args" and "${" in text and templates.is_template(text):
+                yield where, "an argument can have a template or a ${VAR}, but not both; pass the variable in env"
 
 
 def defined_agent_mistakes(definition: Mapping[str, Any], servers: Definitions, problems: Problems) -> Mistakes:

@@ -186,11 +186,10 @@ def respellings(
 
 
 def agent_templates(definition: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
-    """The templates in an agent's or a server's definition."""
+    """The templates in an agent's definition."""
     yield from ((("command", index), text) for index, text in enumerate(definition.get("command", ())))
     yield from texts_in(definition.get("arguments"), ("arguments",))
-    if "type" in definition:  # A server's folder is no template.
-        yield from (((key,), definition[key]) for key in ("stdin", "cwd", "model") if key in definition)
+    yield from (((key,), definition[key]) for key in ("stdin", "cwd", "model") if key in definition)
 
 
 def texts_in(value: Any, where: Where) -> Iterator[tuple[Where, str]]:

@@ -29,7 +29,7 @@ def for_python(pattern: str) -> str:
 
 
 def _translate(pattern: str) -> str:
-    pieces = []
+    pieces: list[str] = []
     is_in_class = False
     for piece in _PIECE.findall(pattern):
         if piece[:3] in (r"\p{", r"\P{"):
@@ -41,6 +41,8 @@ def _translate(pattern: str) -> str:
             piece = f"(?P={piece[3:-1]})"
         elif piece.startswith(r"\c") and len(piece) == 3:
             piece = f"\\x{ord(piece[2]) % 32:02x}"
+        elif is_in_class and piece == "-" and pieces[-1] in (r"\w", r"\d", r"\s"):
+            piece = r"\-"
         elif is_in_class:
             is_in_class = piece != "]"
         else:

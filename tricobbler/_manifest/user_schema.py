@@ -27,6 +27,7 @@ class Mismatch:
 
     full: str
     discreet: str
+    is_the_schemas_fault: bool = False
 
 
 def validator_of(schema: Mapping[str, Any]) -> Any:
@@ -96,6 +97,12 @@ def result_mismatch(schema: Mapping[str, Any], result: Any) -> Mismatch | None:
     return mismatch(schema, aliased)
 
 
+def sure_mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
+    """Like `mismatch`, for a tool's schema. One that cannot be checked here is left to the tool."""
+    problem = mismatch(schema, value)
+    return None if problem is None or problem.is_the_schemas_fault else problem
+
+
 def mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
     """The most telling way in which `value` breaks `schema`, if it does."""
     from jsonschema.exceptions import best_match
@@ -104,7 +111,7 @@ def mismatch(schema: Mapping[str, Any], value: Any) -> Mismatch | None:
         error = best_match(validator_of(schema).iter_errors(value))
     except Exception as failure:  # A reference that leads nowhere or in a circle, or keys that are not text.
         cause = f"it cannot be checked against the schema ({type(failure).__name__}); check each $ref and key"
-        return Mismatch(cause, cause)
+        return Mismatch(cause, cause, is_the_schemas_fault=True)
     if error is None:
         return None
     declared = set(error.absolute_schema_path)

@@ -33,6 +33,7 @@ def expand_values(mapping: Mapping[str, str]) -> dict[str, str]:
 def _texts(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
     yield from (((key,), settings[key]) for key in _TEXT_KEYS if key in settings)
     yield from (((key, name), text) for key in _MAPPING_KEYS for name, text in settings.get(key, {}).items())
+    yield from ((("args", place), text) for place, text in enumerate(settings.get("args", ())))
 
 
 def malformed(settings: Mapping[str, Any]) -> Iterator[tuple[Where, str]]:
@@ -111,4 +112,6 @@ def without_secrets(settings: Mapping[str, Any], secrets: Secrets) -> dict[str, 
     for key in settings.keys() & {"env", "headers"}:
         own = expand_values(settings[key])
         found[key] = {name: secrets.mask(own[name]) for name in sorted(own) if not looks_secret(name)}
+    if "args" in settings:
+        found["args"] = [secrets.mask(expand(text)) for text in settings["args"]]
     return dict(sorted(found.items()))

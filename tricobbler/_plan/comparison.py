@@ -21,6 +21,7 @@ _FACET_CHANGES = {
     "tools": "its tools changed",
     "tool_helpers": "its tools changed",
     "tool_texts": "the descriptions of its tools changed",
+    "skills": "its skills changed",
     "server_tools": "its tools changed",
     "servers": "the settings of its MCP servers changed",
     "describe": "its describe function changed",

@@ -238,7 +238,7 @@ class Attempt:
             run_id=self.services.owner.path.name,
             index=self.record.item,
             note=self.rest_on,
-            warn=self._warn,
+            warn=self.warn,
         )
 
     @property
@@ -288,7 +288,8 @@ class Attempt:
         if self.record.status is None and (new := [fact for fact in facts if fact not in self.record.basis]):
             self.append(lines.RestsLine(id=self.record.execution_id, on=lines.as_seen(new)))
 
-    def _warn(self, message: str) -> None:
+    def warn(self, message: str) -> None:
+        """Log a warning, and show it to the user once for the run."""
         self.write_log(message, "WARNING")
         self.services.log.warn_once(message, f"{self.label}: {message}", is_about_setup=True)
 

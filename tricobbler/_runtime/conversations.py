@@ -1,5 +1,6 @@
 """An attempt's conversation on record, and the earlier ones that it may take up."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,9 +8,10 @@ from tricobbler._base.basis import ABOUT_GIVEN, Basis
 from tricobbler._base.failures import failure
 from tricobbler._base.ledger import base_of, round_key
 from tricobbler._base.records import AttemptRecord, InstanceRecord
+from tricobbler._base.text import dollars
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.given import LAST_ROUND
-from tricobbler._store import lines
+from tricobbler._store import layout, lines
 
 Entries = list[dict[str, Any]]
 
@@ -92,6 +94,14 @@ class Conversations:
         item = state.own_parts().items.get(base_of(self._own.part))
         return self._owner.history.attempts.get(item.execution_id or "") if item and item.error is None else None
 
+    def is_claimed(self, holder: str) -> bool:
+        """Whether an attempt has gone on in the session that another program keeps for that one."""
+        return os.path.exists(self._owner.file(holder, layout.CLAIM))
+
+    def claim(self, holder: str) -> None:
+        """This attempt goes on in that session, which then holds more than that attempt's transcript does."""
+        layout.write_file(self._owner.file(holder, layout.CLAIM), self._own.execution_id.encode())
+
     def stands(self, basis: Basis) -> bool:
         """Whether earlier work of this state that rests on `basis` may be taken up again."""
         return self._attempt.scope.why_stale(self._own.state, basis, self._own.item) is None
@@ -118,3 +128,13 @@ def refuse_if_offline(attempt: Attempt) -> None:
         what = "no answer to this request is in the cache" if attempt.cache else "this state is not cached"
         fix = "run once without --offline" if attempt.cache else "give it cache: true, and run once without --offline"
         raise failure("exception", "Offline", f"the run is offline, and {what}; {fix}", "fatal", retryable=False)
+
+
+def spent_budget(attempt: Attempt) -> str | None:
+    """Why no model may be asked, if a budget is spent."""
+    execution, history = attempt.services.execution, attempt.services.owner.history
+    if execution.max_tokens is not None and history.budget_spent >= execution.max_tokens:
+        return f"the token budget of {execution.max_tokens:,} is spent; raise execution.max_tokens"
+    if execution.max_cost is not None and round(history.dollars_spent, 12) >= execution.max_cost:
+        return f"the budget of {dollars(execution.max_cost)} is spent; raise execution.max_cost"
+    return None

@@ -11,7 +11,7 @@ import attrs
 from tricobbler._base.values import Feedback
 from tricobbler._manifest.policies import StatePolicy, with_values
 from tricobbler._runtime.on_demand import InputValues, WatchedParameters
-from tricobbler._runtime.tool_server import ToolReply, ToolSpec, make_server
+from tricobbler._runtime.tool_server import ATTEMPTS_SERVER, ToolReply, ToolSpec, make_server
 from tricobbler._runtime.work import Outcome, Work
 from tricobbler._store.context import RunReader
 
@@ -168,7 +168,7 @@ class AgentRuntime:
 
     def mcp_server(self) -> "Server[Any]":
         """An MCP server of this attempt's tools, for `mcp.Client`."""
-        return make_server("tricobbler-attempt", self._link)
+        return make_server(ATTEMPTS_SERVER, self._link)
 
     async def spawn(self, batch: Iterable[Work]) -> list[Outcome]:
         """Run a batch of workers. Returns once, when all have settled or the deadline has cut off the rest."""

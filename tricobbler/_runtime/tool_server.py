@@ -11,6 +11,8 @@ from tricobbler._base.version import __version__
 if TYPE_CHECKING:
     from mcp.server import Server
 
+ATTEMPTS_SERVER = "tricobbler-attempt"
+
 
 @attrs.frozen
 class ToolSpec:

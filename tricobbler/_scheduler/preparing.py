@@ -276,7 +276,9 @@ class _Preparer:
             self._check_isolation((*where, "isolation"), policy, agent, equipment)
         if (policy.attach or policy.continue_from) and not kind.converses:
             key = "attach" if policy.attach else "continue_from"
-            self._problems.add((*where, key), f"{key} is for chat agents, and {quote(agent.id)} is none; remove it")
+            self._problems.add(
+                (*where, key), f"{key} is for chat and coding agents, and {quote(agent.id)} is none; remove it"
+            )
         if kind.servers or equipment.outside:
             facets["servers"] = crew.tools.servers_digest([*kind.servers, *(each.server for each in equipment.outside)])
         return _Prepared(use, task, equipment, {**shared, **task.fingerprint, **facets})
@@ -292,7 +294,7 @@ class _Preparer:
 
         kind, demands = kind_of(agent), self._whole.demands
         if policy.isolation == "dask" and not kind.runs_on_dask:
-            what = f"agent {quote(agent.id)} only makes requests, so it does not run on Dask"
+            what = f"agent {quote(agent.id)} is of a kind that does not run on Dask"
             self._problems.add(where, f"{what}; remove this")
         elif policy.isolation == "dask" and not demands.uses_dask:
             demands.uses_dask = True

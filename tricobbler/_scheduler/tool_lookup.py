@@ -1,6 +1,7 @@
-"""From a state's `resources.tools` to its tools, with the checks that can be made before a server starts."""
+"""From a state's `resources` to its tools and skills, with the checks that can be made before a server starts."""
 
 import importlib
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ from tricobbler._manifest.levels import Level
 from tricobbler._manifest.manifest import Manifest, folder_of
 from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Problems, Where
-from tricobbler._tools import context_tools, servers
+from tricobbler._tools import context_tools, server_settings, skills
 from tricobbler._tools.signatures import Signature
 from tricobbler._tools.toolbox import RESERVED_NAMES, Equipment, PythonTool, ServerTools, model_name
 
@@ -43,6 +44,7 @@ class ToolLookup:
         self._not_loaded: dict[str, Exception] = {}
         self._facets: dict[tuple[str, ...], dict[str, str]] = {}
         self._servers: dict[str, Any] = {}
+        self._skills: dict[str, list[skills.Skill]] = {}
 
     def load_all(self, levels: Iterable[Level]) -> None:
         """Import the files of all tools. What goes wrong is noted when a state is equipped."""
@@ -73,14 +75,30 @@ class ToolLookup:
                 continue
             try:
                 name = self._python_tool(reference).signature.spec.name
-                if name in RESERVED_NAMES or python.setdefault(name, reference) != reference:
+                is_taken = name in RESERVED_NAMES or (name == skills.TOOL and "skills" in policy.resources)
+                if is_taken or python.setdefault(name, reference) != reference:
                     raise ValueError(f"this state already has a tool named {quote(name)}; rename the function")
             except (CodeNotFound, ValueError) as error:
                 self._problems.add((*where, "resources", "tools", index), str(error))
         facets = dict(self._python_facets(tuple(python[name] for name in sorted(python))))
         if outside:
             facets["server_tools"] = digest({(each.server, each.tool) for each in outside})
-        return Equipment([self._python_tool(reference) for reference in python.values()], outside), facets
+        if own_skills := self._skills_of(where, policy):
+            facets["skills"] = skills.facet(own_skills)
+        return Equipment([self._python_tool(reference) for reference in python.values()], outside, own_skills), facets
+
+    def _skills_of(self, where: Where, policy: StatePolicy) -> list[skills.Skill]:
+        named: dict[str, skills.Skill] = {}
+        for index, folder in enumerate(policy.resources.get("skills", ())):
+            try:
+                if folder not in self._skills:
+                    self._skills[folder] = skills.find(folder_of(self._manifest) / os.path.expanduser(folder), folder)
+                for skill in self._skills[folder]:
+                    if named.setdefault(skill.name, skill) != skill:
+                        raise skills.BadSkill(f"this state already has a skill named {quote(skill.name)}; rename one")
+            except skills.BadSkill as error:
+                self._problems.add((*where, "resources", "skills", index), str(error))
+        return list(named.values())
 
     def _python_facets(self, references: tuple[str, ...]) -> dict[str, str]:
         if references and references not in self._facets:
@@ -133,14 +151,16 @@ class ToolLookup:
         mistakes = list(variables.unusable(definition, folder_of(self._manifest)))
         settings = None
         try:
-            settings = servers.as_configured(definition, self._parameters)
+            settings = server_settings.as_configured(definition, self._parameters)
             if "command" in definition and not settings["command"][0].startswith("<"):  # That is a stand-in.
                 mistakes += program_mistakes({**definition, "command": settings["command"]}, folder_of(self._manifest))
         except ValueError as error:
             mistakes.append((("command",), str(error)))
         for where, message in mistakes:
             self._problems.add(("mcp_servers", name, *where), message)
-        importlib.import_module("mcp")  # Now, as a second on the loop would count against deadlines.
+        importlib.import_module(
+            "tricobbler._tools.server_session"
+        )  # Now, as a second on the loop would count against deadlines.
         return settings
 
 

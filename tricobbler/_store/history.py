@@ -351,6 +351,8 @@ class History:
     def _on_usage(self, line: lines.UsageLine) -> None:
         attempt = self._attempt(line.id)
         used = Tokens(requests=1, unreported=1)
+        if line.is_billed:
+            used = used._replace(dollars=line.cost or 0, priced=1)
         if line.prompt is not None:
             priced = 0 if line.cost is None else 1
             used = Tokens(line.prompt, line.completion, 1, 0, line.cached, line.reasoning, line.cost or 0, priced)

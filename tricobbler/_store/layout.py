@@ -26,7 +26,7 @@ FILES = "files"
 OUTPUT = "output.json"
 LISTS = "lists"
 CACHE, DRAFT, REMOVED = ".cache", ".new-", ".removed-"
-LOG, PICKLE, TRANSCRIPT, STAGED = ".log", ".pkl", ".chat.jsonl", ".tmp"
+LOG, PICKLE, TRANSCRIPT, CLAIM, STAGED = ".log", ".pkl", ".chat.jsonl", ".claim", ".tmp"
 
 _RUN_ID = re.compile(r"\w[\w.+=@ -]{0,127}")
 _UNSAFE = re.compile(r"[^A-Za-z0-9_-]+")

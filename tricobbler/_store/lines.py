@@ -216,6 +216,8 @@ class UsageLine(_Line, tag="usage"):
     reasoning: Count = 0
     cost: Annotated[float, msgspec.Meta(ge=0, lt=1e18)] | None = None
     """In dollars, of the figures or of the estimate, if the price is known."""
+    is_billed: bool = False
+    """Whether the agent itself has named the cost, which is then exact even without figures."""
 
 
 class FinishLine(_Line, tag="finish"):

@@ -11,11 +11,24 @@ from functools import partial
 from typing import Any
 
 import anyio
+import attrs
 
 from tricobbler._base.secrets import TOKEN_PREFIX
 from tricobbler._runtime.attempt import Attempt
-from tricobbler._runtime.link import runtime_of
+from tricobbler._runtime.link import LocalLink
 from tricobbler._runtime.resources import Resources
+from tricobbler._runtime.tool_server import ATTEMPTS_SERVER, make_server
+
+
+@attrs.define
+class Access:
+    """How a program reaches one attempt's tools."""
+
+    attempt: Attempt
+    url: str
+    token: str
+    instructions: str
+    was_used: bool = False
 
 
 class _Endpoint:
@@ -23,7 +36,7 @@ class _Endpoint:
 
     def __init__(self, port: int) -> None:
         self.url = f"http://127.0.0.1:{port}/mcp"
-        self.attempts: dict[bytes, Attempt] = {}
+        self.granted: dict[bytes, Access] = {}
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
@@ -31,8 +44,8 @@ class _Endpoint:
         from starlette.responses import PlainTextResponse
 
         scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
-        attempt = self.attempts.get(hashlib.sha256(token).digest()) if scheme.lower() == b"bearer" else None
-        if attempt is None:
+        access = self.granted.get(hashlib.sha256(token).digest()) if scheme.lower() == b"bearer" else None
+        if access is None:
             refusal = PlainTextResponse(
                 "The token is wrong, or its attempt is over.", 401, {"WWW-Authenticate": "Bearer"}
             )
@@ -42,9 +55,9 @@ class _Endpoint:
         hosts = ["127.0.0.1:*", "localhost:*"]
         checks = TransportSecuritySettings(allowed_hosts=hosts, allowed_origins=[f"http://{host}" for host in hosts])
         # No sessions, so that every request has to show a live token.
-        manager = StreamableHTTPSessionManager(
-            runtime_of(attempt).mcp_server(), json_response=True, stateless=True, security_settings=checks
-        )
+        server = make_server(ATTEMPTS_SERVER, LocalLink(access.attempt), access.instructions or None)
+        manager = StreamableHTTPSessionManager(server, json_response=True, stateless=True, security_settings=checks)
+        access.was_used = True
         async with manager.run():
             await manager.handle_request(scope, receive, send)
         return None
@@ -74,14 +87,14 @@ async def _open_endpoint(resources: Resources) -> AsyncIterator[_Endpoint]:
 
 
 @asynccontextmanager
-async def serve_tools(attempt: Attempt) -> AsyncIterator[dict[str, str]]:
-    """Serve the attempt's tools inside the block. Gives the environment variables that tell a program how to call."""
+async def serve_tools(attempt: Attempt, instructions: str = "") -> AsyncIterator[Access]:
+    """Serve the attempt's tools inside the block. `instructions` go to whoever connects."""
     resources, token = attempt.services.resources, TOKEN_PREFIX + secrets.token_hex(24)
     await attempt.tools.list_tools()  # A server that cannot start should fail the attempt, not the program's request.
     endpoint = await resources.client(_Endpoint, partial(_open_endpoint, resources))
     key = hashlib.sha256(token.encode()).digest()
-    endpoint.attempts[key] = attempt
+    endpoint.granted[key] = Access(attempt, endpoint.url, token, instructions)
     try:
-        yield {"TRICOBBLER_MCP_URL": endpoint.url, "TRICOBBLER_MCP_TOKEN": token}
+        yield endpoint.granted[key]
     finally:
-        del endpoint.attempts[key]
+        del endpoint.granted[key]

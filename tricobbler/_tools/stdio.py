@@ -13,8 +13,9 @@ from mcp.client.stdio import get_default_environment
 from mcp.shared.message import SessionMessage
 
 from tricobbler._base import limits
+from tricobbler._base.failures import AttemptFailed
 from tricobbler._isolation import frames
-from tricobbler._isolation.child import Child, OutputLog, connect_here, start_child
+from tricobbler._isolation.child import MessageLines, OutputLog, connect_here, start_child
 from tricobbler._runtime.services import Services
 
 _LONGEST_MESSAGE = 4 * limits.TOOL_RESULT_CHARACTERS
@@ -33,35 +34,31 @@ async def stdio_transport(
     """The streams that `mcp.Client` reads and writes. The server gets a minimal environment, plus `env`."""
     to_client, incoming = anyio.create_memory_object_stream[SessionMessage | Exception](math.inf)
     outgoing, from_client = anyio.create_memory_object_stream[SessionMessage](math.inf)
-    unread = bytearray()
 
-    def on_stdout(_child: Child, data: bytes) -> None:
-        unread.extend(data)
-        if len(unread) > _LONGEST_MESSAGE:
-            log.write(b"the server sent a message of over %d MiB, and was stopped\n" % (_LONGEST_MESSAGE // limits.MIB))
-            raise ValueError
-        if b"\n" in data:
-            *lines, unread[:] = unread.split(b"\n")
-            for line in lines:
-                try:
-                    message = types.jsonrpc_message_adapter.validate_json(line.decode(errors="replace"), by_name=False)
-                except ValueError:
-                    log.write(b"(a line on stdout was not an MCP message)\n")
-                    continue
-                with suppress(anyio.BrokenResourceError, anyio.ClosedResourceError):
-                    to_client.send_nowait(SessionMessage(message))
+    def on_line(line: bytes) -> None:
+        try:
+            message = types.jsonrpc_message_adapter.validate_json(line.decode(errors="replace"), by_name=False)
+        except ValueError:
+            log.write(b"(a line on stdout was not an MCP message)\n")
+            return
+        with suppress(anyio.BrokenResourceError, anyio.ClosedResourceError):
+            to_client.send_nowait(SessionMessage(message))
 
     async def write() -> None:
         async for each in from_client:
             child.send(frames.INPUT, each.message.model_dump_json(by_alias=True, exclude_unset=True).encode(), b"\n")
 
     async def notice_end() -> None:
-        await child.ended.wait()
+        try:
+            await child.wait()
+        except (ValueError, AttemptFailed) as error:
+            log.write(f"({error})\n".encode())
         on_end()
         log.flush()
         to_client.close()
 
     spec = frames.Spec(services.execution.grace, list(argv), str(cwd), {**get_default_environment(), **env})
+    on_stdout = MessageLines(on_line, _LONGEST_MESSAGE)
     with to_client, incoming, outgoing, from_client:
         async with (
             start_child(services.resources, partial(connect_here, services.resources), spec, on_stdout, log) as child,

@@ -1,6 +1,7 @@
 """`Toolbox`: the tools of one attempt. Chat agents and `runtime.mcp_server()` both call through it."""
 
 import math
+import operator
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -23,13 +24,14 @@ from tricobbler._isolation import calling
 from tricobbler._isolation.function import Function
 from tricobbler._manifest.access import has_right
 from tricobbler._manifest.names import list_sources
-from tricobbler._manifest.user_schema import mismatch
+from tricobbler._manifest.user_schema import mismatch, sure_mismatch
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.link import runtime_of
 from tricobbler._runtime.tool_server import ToolReply, ToolSpec
-from tricobbler._tools import context_tools, servers, spawn_tool
+from tricobbler._tools import context_tools, servers, skills, spawn_tool
 from tricobbler._tools.context_tools import ContextTools
 from tricobbler._tools.signatures import Signature
+from tricobbler._tools.skills import Skill
 
 _PAGE_TOOL = ToolSpec(
     "tool_result_page",
@@ -67,6 +69,7 @@ class Equipment:
 
     python: Sequence[PythonTool] = ()
     outside: Sequence[ServerTools] = ()
+    skills: Sequence[Skill] = ()
     workers: Mapping[str, str] = attrs.Factory(dict)
     """Each worker agent's description."""
 
@@ -87,7 +90,7 @@ def _argument_problem(spec: ToolSpec, arguments: Any) -> str | None:
     """Why a tool cannot be called with these arguments."""
     if not isinstance(arguments, dict):
         return f"the arguments of {spec.name} must be a JSON object, not {one_line(shown_text(arguments))}"
-    problem = mismatch(spec.schema, arguments)
+    problem = sure_mismatch(spec.schema, arguments)
     return f"bad arguments for {spec.name} {problem.full}" if problem else None
 
 
@@ -130,15 +133,22 @@ class Toolbox:
     def __init__(self, equipment: Equipment, attempt: Attempt) -> None:
         self._equipment, self._attempt = equipment, attempt
         self._tools: dict[str, _Tool] | None = None
+        self._servers: dict[str, servers.Server] = {}
+        self._listings: list[Mapping[str, object]] = []
         self._long_results: list[str] = []
+        self._instructions_logged = ""
 
     async def _all(self) -> dict[str, _Tool]:
-        if self._tools is None:
-            found = await self._gather()
-            self._tools = self._tools or found
+        for wanted in self._equipment.outside:
+            if wanted.server not in self._servers:
+                self._servers[wanted.server] = await servers.connect(self._attempt, wanted.server)
+        listings = [await server.tools() for server in list(self._servers.values())]
+        if self._tools is None or any(map(operator.is_not, listings, self._listings)):
+            self._tools = self._gather(dict(zip(self._servers, listings)))
+            self._listings = listings
         return self._tools
 
-    async def _gather(self) -> dict[str, _Tool]:
+    def _gather(self, listings: Mapping[str, Mapping[str, object]]) -> dict[str, _Tool]:
         attempt, tools = self._attempt, {}
         for name, right in context_tools.RIGHTS.items():
             if has_right(attempt.policy, right):
@@ -148,18 +158,24 @@ class Toolbox:
             tools[spawn_tool.NAME] = _Tool(spawn_tool.spec(attempt.policy.workers, self._equipment.workers), None)
         for python in self._equipment.python:
             tools[python.signature.spec.name] = _Tool(python.signature.spec, partial(self._run_python_tool, python))
-        outside: dict[tuple[str, str], tuple[servers.Connection, ToolSpec]] = {}
+        if own_skills := self._equipment.skills:
+            read = partial(attempt.services.threads.run, skills.read, own_skills)
+            tools[skills.TOOL] = _Tool(skills.spec(own_skills), read)
+        outside: dict[tuple[str, str], ToolSpec] = {}
         for wanted in self._equipment.outside:
-            connection = await servers.connect(attempt, wanted.server)
-            for name in connection.tools if wanted.tool is None else [wanted.tool]:
-                outside[wanted.server, name] = connection, connection.spec(name)
+            for name in listings[wanted.server] if wanted.tool is None else [wanted.tool]:
+                if name in listings[wanted.server] or not self._listings:  # One that has gone since is no mistake.
+                    outside[wanted.server, name] = self._servers[wanted.server].spec(name)
         plain_names = [model_name(name) for _, name in outside]
-        for (connection, spec), name in zip(outside.values(), plain_names):
+        for ((server, _), spec), name in zip(outside.items(), plain_names):
             if name in tools or name in RESERVED_NAMES or plain_names.count(name) > 1:
-                name = model_name(f"{connection.name}_{spec.name}")
+                name = model_name(f"{server}_{spec.name}")
             while name in tools:
                 name = f"{name[:56]}_{len(tools)}"
-            tools[name] = _Tool(attrs.evolve(spec, name=name), partial(self._run_server_tool, connection, spec.name))
+            run = partial(self._run_server_tool, self._servers[server], spec.name)
+            tools[name] = _Tool(attrs.evolve(spec, name=name), run)
+        if self._long_results:
+            tools[_PAGE_TOOL.name] = _Tool(_PAGE_TOOL, self._run_page_tool, pages_itself=True)
         return tools
 
     async def _run_context_tool(self, name: str, arguments: Mapping[str, Any]) -> Any:
@@ -176,9 +192,8 @@ class Toolbox:
         )
 
     @staticmethod
-    async def _run_server_tool(connection: servers.Connection, name: str, arguments: Mapping[str, Any]) -> ToolReply:
-        result = await connection.call(name, arguments)
-        return ToolReply(result.text, media=result.media)
+    async def _run_server_tool(server: servers.Server, name: str, arguments: Mapping[str, Any]) -> ToolReply:
+        return (await server.call(name, arguments)).for_a_model()
 
     async def _run_page_tool(self, arguments: Mapping[str, Any]) -> str:
         number = int(arguments["result"])
@@ -190,6 +205,26 @@ class Toolbox:
     async def list_tools(self) -> Sequence[ToolSpec]:
         """The tools on offer. Raises AttemptFailed if a server cannot be started."""
         return [tool.spec for tool in (await self._all()).values()]
+
+    async def own_tools(self) -> list[ToolSpec]:
+        """Those that its state names, or that come with its workers and skills."""
+        return [spec for spec in await self.list_tools() if spec.name not in context_tools.RIGHTS]
+
+    async def instructions(self) -> str:
+        """What a model should know before it uses them: what their servers say, and which skills there are."""
+        await self._all()
+        texts = [
+            f"About the tools of the server {quote(name)}:\n{server.instructions}"
+            for name, server in self._servers.items()
+            if server.instructions
+        ]
+        if self._equipment.skills:
+            texts.append(skills.catalogue(self._equipment.skills))
+        text = "\n\n".join(texts)
+        if text != self._instructions_logged:  # They are in no transcript, and the record must show what a model got.
+            self._instructions_logged = text
+            self._attempt.write_log(f"with its tools come these instructions:\n{text}")
+        return text
 
     def context_worth_offering(self, wanted: str | None) -> list[str]:
         """The context tools that could tell a model something new, and the one that is `wanted` by name."""
@@ -278,17 +313,17 @@ class Toolbox:
             return reply
         if len(reply.text) > limits.TOOL_RESULT_CHARACTERS:
             return ToolReply(error_text(servers.too_large("the tool")), True)
-        number = await self._hold(reply.text)
+        number = self._hold(reply.text)
         return attrs.evolve(reply, text=await self._run_page_tool({"result": number, "offset": 0}))
 
-    async def _hold(self, text: str) -> int:
-        (await self._all())[_PAGE_TOOL.name] = _Tool(_PAGE_TOOL, self._run_page_tool, pages_itself=True)
+    def _hold(self, text: str) -> int:
         self._long_results.append(text)
+        self._tools = None
         return len(self._long_results) - 1
 
-    async def set_aside(self, text: str) -> str:
+    def set_aside(self, text: str) -> str:
         """Hold a result that a conversation has no room for. Gives the call that fetches it, less its offset."""
-        return f"call {_PAGE_TOOL.name} for result={await self._hold(text)}"
+        return f"call {_PAGE_TOOL.name} for result={self._hold(text)}"
 
     async def count_as_made(self, calls: Sequence[Call]) -> None:
         """These calls were answered before a crash. The workers among them still count as spawned."""
@@ -297,3 +332,9 @@ class Toolbox:
             self._attempt.spawner.count_as_spawned(
                 [spawn_tool.work(each) for each in made if not _argument_problem(tool.spec, each)]
             )
+
+
+def toolbox_of(attempt: Attempt) -> Toolbox:
+    """An attempt's tools, with what only the kinds of agent need."""
+    assert isinstance(attempt.tools, Toolbox)
+    return attempt.tools

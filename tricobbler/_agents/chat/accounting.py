@@ -9,8 +9,9 @@ from tricobbler._agents.chat.dialects.base import Ask, Counts, Json
 from tricobbler._agents.chat.model import Model
 from tricobbler._base.conversion import as_text
 from tricobbler._base.failures import BudgetSpent
-from tricobbler._base.text import dollars, quote
+from tricobbler._base.text import quote
 from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.conversations import spent_budget
 from tricobbler._runtime.spacing import Spacing
 from tricobbler._store.lines import UsageLine
 
@@ -37,22 +38,13 @@ class Account:
         self._agent_id = agent[1]
         self._expected = 0.0
 
-    def reason_to_pause(self) -> str | None:
-        """Why no request may start, if a budget is spent."""
-        execution, history = self._attempt.services.execution, self._attempt.services.owner.history
-        if execution.max_tokens is not None and history.budget_spent >= execution.max_tokens:
-            return f"the token budget of {execution.max_tokens:,} is spent; raise execution.max_tokens"
-        if execution.max_cost is not None and round(history.dollars_spent, 12) >= execution.max_cost:
-            return f"the budget of {dollars(execution.max_cost)} is spent; raise execution.max_cost"
-        return None
-
     def _spacing(self, what: str) -> Spacing | None:
         rate = self._model.definition.get(f"{what}_per_minute")
         return None if rate is None else self._attempt.spacing(what, rate, self._agent)
 
     async def wait_for_limits(self, ask: Ask) -> None:
         """Wait until the agent's limits allow a request. Raises BudgetSpent."""
-        if reason := self.reason_to_pause():
+        if reason := spent_budget(self._attempt):
             raise BudgetSpent(reason)
         if requests := self._spacing("requests"):
             await requests.wait(self._attempt.deadline)
@@ -88,7 +80,7 @@ class Account:
                     f"the server of agent {quote(self._agent_id)} reports no usage, so {budget} counts estimates"
                 )
             return {}
-        figures = {"prompt": counts.prompt, "completion": counts.completion}
+        figures: dict[str, Any] = {"prompt": counts.prompt, "completion": counts.completion}
         figures |= {"cached": counts.cached, "reasoning": counts.reasoning}
         attempt.append(UsageLine(id=id, cost=cost, **figures))
         attempt.write_log(f"model reply: {counts.prompt} prompt and {counts.completion} completion tokens")

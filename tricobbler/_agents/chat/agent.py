@@ -8,15 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+import attrs
+
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition, kind_of
 from tricobbler._agents.chat.endpoint import Endpoint
-from tricobbler._agents.chat.opening import Opening, names_used, opening_of, prompts_of
+from tricobbler._agents.chat.opening import Opening, opening_of, prompts_of
+from tricobbler._agents.chat.prompted import prompted_task
 from tricobbler._base.plain import digest
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import quote, suggest
-from tricobbler._manifest import names, templates, variables
+from tricobbler._manifest import templates, variables
 from tricobbler._manifest.manifest import agents_of
-from tricobbler._manifest.policies import has_agent
 
 if TYPE_CHECKING:
     from tricobbler._agents.chat.requester import Requester
@@ -176,37 +178,13 @@ class _ChatKind(Kind):
             yield f"{variable} has characters that no key has; set it again"
 
     def prepare(self, use: Use) -> Task:
-        policy = use.policy
-        prompts, used = prompts_of(policy), names_used(policy)
         chain, mistakes = self._chain(use)
-        models = [kind.definition["model"] for _, kind in chain]
-        if wrong := use.template_mistakes(models):
-            return Task(partial(_run, chain, "", ""), {}, mistakes=wrong)
-        used |= templates.names_in(models)
-        has_data = (
-            use.inputs is None
-            or set(use.inputs).difference(names.ROUND_NAMES if policy.repeat else ())
-            or policy.parameters.get("args")
-        )
-        if not prompts and not policy.description and not has_data:
-            mistakes.append(((), f"the chat state {quote(policy.name)} has no task; give it parameters.user_prompt"))
-        # A tool could read a parameter that no template names, so with tools only the likely slips are refused.
-        mistakes += use.unread_parameters(used, None if policy.resources else policy.parameters)
-        mistakes += _continuation_mistakes(use)
         if use.execution.max_cost is not None:
             mistakes += [((), message) for agent_id, kind in chain for message in kind.price_mistakes(agent_id)]
-        description = policy.description or use.agent.description
-        shown: list[Any] = [prompts, "system_prompt" in prompts or description]
-        if policy.attach or policy.continue_from:
-            shown += [policy.attach, policy.continue_from]
-        fingerprint = {
-            "agent": self.settings_digest(),
-            "prompts": digest(shown),
-            "arguments": digest(use.arguments(used)),
-        }
         fallback_digest = digest([kind.settings_digest() for _, kind in chain[1:]])
-        run = partial(_run, chain, fallback_digest, description)
-        return Task(run, fingerprint, used, mistakes, fallback_digest=fallback_digest)
+        models = [kind.definition["model"] for _, kind in chain]
+        task = prompted_task(use, partial(_run, chain, fallback_digest), self.settings_digest(), models)
+        return attrs.evolve(task, mistakes=[*mistakes, *task.mistakes], fallback_digest=fallback_digest)
 
     def settings_digest(self) -> str:
         """Of the settings that bear on a reply."""
@@ -251,14 +229,6 @@ class _ChatKind(Kind):
             (Model, self, agent_id, name), lambda: Model(self.definition, name, self._pinned, resources)
         )
         return Requester(attempt, model, (self, agent_id), is_fallback, has_fallback)
-
-
-def _continuation_mistakes(use: Use) -> Iterator[Mistake]:
-    if (name := use.policy.continue_from) is not None:
-        source = use.level.graph.states[name]
-        agent = use.agents.get(source.agent_id)
-        if not has_agent(source) or (agent is not None and not kind_of(agent).converses):
-            yield ("continue_from",), f"{quote(name)} is no chat state, so it has no conversation; remove continue_from"
 
 
 async def _run(chain: _Chain, fallback_digest: str, description: str, attempt: "Attempt") -> Any:

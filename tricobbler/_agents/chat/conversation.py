@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from tricobbler._agents.chat import replies, tool_schemas
+from tricobbler._agents.chat import answers, replies, tool_schemas
 from tricobbler._agents.chat.dialects.base import Ask, Entry, Json, ending_of
 from tricobbler._agents.chat.dialects.chat_completions import CHOICES
 from tricobbler._agents.chat.opening import Opening
@@ -15,7 +15,6 @@ from tricobbler._agents.chat.transcript import Transcript
 from tricobbler._base.failures import failure, invalid_result
 from tricobbler._base.plain import parse_json
 from tricobbler._base.text import count, quote, shorten, suggest
-from tricobbler._manifest.user_schema import Mismatch, mismatch
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.conversations import refuse_if_offline
 from tricobbler._runtime.reusing import CacheUse, Reused
@@ -23,7 +22,7 @@ from tricobbler._runtime.tool_server import ToolReply, ToolSpec
 from tricobbler._store.folder import in_order
 from tricobbler._store.lines import FallbackLine
 from tricobbler._tools import context_tools
-from tricobbler._tools.toolbox import Call, Toolbox
+from tricobbler._tools.toolbox import Call, toolbox_of
 
 _FOR_A_FALLBACK = ("busy", "down", "final", "denied", "overflow")
 
@@ -43,8 +42,7 @@ class Conversation:
         self._definition = self._requester.model.definition
         self._schema = attempt.policy.parameters.get("return_type")
         self._transcript = Transcript(attempt, opening, self._definition["system_role"])
-        assert isinstance(attempt.tools, Toolbox)
-        self._tools = attempt.tools
+        self._tools = toolbox_of(attempt)
         self._room = Room(self._tools)
 
     async def look_up(self, cache: CacheUse, settings: list[Json]) -> None:
@@ -79,7 +77,7 @@ class Conversation:
                 elif ending_of(turn.get("finish_reason", "")) == "paused":
                     self._check_turns()
                 elif answer := await self._accept(turn):
-                    return answer[0]
+                    return answer.result
             await self._ask_model()
 
     def _turns(self) -> int:
@@ -97,21 +95,21 @@ class Conversation:
         refuse_if_offline(self._attempt)
         while True:
             try:
-                reply = await self._requester.request(self._compose, bool(await self._own_tools()))
+                reply = await self._requester.request(self._compose, bool(await self._tools.own_tools()))
             except NoAnswer as no_answer:
-                await self._get_round(no_answer)
+                self._get_round(no_answer)
                 continue
             is_full = reply.finish_reason == "model_context_window_exceeded"
-            if not is_full or not await self._make_room():
+            if not is_full or not self._make_room():
                 break
         used_ids = {call["id"] for call in transcript.calls(transcript.entries)}
         broken = replies.mend_calls(reply.message, used_ids, len(transcript.entries))
         marks = {"finish_reason": reply.finish_reason, "native": reply.native, **({"broken": broken} if broken else {})}
         transcript.add(reply.message, **marks)
 
-    async def _get_round(self, no_answer: NoAnswer) -> None:
+    def _get_round(self, no_answer: NoAnswer) -> None:
         """Make room, or hand over to a fallback. Otherwise the attempt fails."""
-        if no_answer.trouble == "overflow" and await self._make_room():
+        if no_answer.trouble == "overflow" and self._make_room():
             return
         if no_answer.trouble not in _FOR_A_FALLBACK or not self._fallbacks:
             raise no_answer
@@ -129,22 +127,23 @@ class Conversation:
         attempt.write_log(f"{no_answer.error}; {handed}", "WARNING")
         attempt.services.log.warn_once((handed, no_answer.trouble), f"{attempt.label}: {no_answer.error}; {handed}")
 
-    async def _make_room(self) -> bool:
-        if made := await self._room.make(in_order(self._transcript.entries)):
+    def _make_room(self) -> bool:
+        if made := self._room.make(in_order(self._transcript.entries)):
             self._attempt.write_log("the conversation has outgrown the model, so tool results give way", "WARNING")
         return made
 
-    async def _own_tools(self) -> list[ToolSpec]:
-        return [spec for spec in await self._tools.list_tools() if spec.name not in context_tools.RIGHTS]
-
     async def _compose(self) -> Ask:
         model, definition = self._requester.model, self._definition
-        own = [attrs.evolve(spec, schema=tool_schemas.for_servers(spec.schema)) for spec in await self._own_tools()]
+        own = [
+            attrs.evolve(spec, schema=tool_schemas.for_servers(spec.schema)) for spec in await self._tools.own_tools()
+        ]
         wanted = definition.get("tool_choice")
         offered = self._tools.context_worth_offering(wanted) if self._offers_context() else []
         tools = [*map(context_tools.brief_spec, offered), *own]
         choice = self._tool_choice(tools)
         entries = self._room.shrunk(in_order(self._transcript.entries))
+        if instructions := await self._tools.instructions():
+            entries = replies.with_instructions(entries, instructions)
         return Ask(
             model=model.name,
             entries=replies.with_system_role(entries, definition["system_role"]),
@@ -196,8 +195,8 @@ class Conversation:
             [_as_call(call) for _, call in calls], lambda number, reply: transcript.add_reply(*calls[number], reply)
         )
 
-    async def _accept(self, turn: Entry) -> tuple[Any] | None:
-        """The result, in a tuple. None if the reply was sent back to be mended."""
+    async def _accept(self, turn: Entry) -> answers.Accepted | None:
+        """The result. None if the reply was sent back to be mended."""
         text = turn["message"]["content"]
         answer = replies.without_thinking(text)
         tools = [spec.name for spec in await self._tools.list_tools()]
@@ -205,45 +204,21 @@ class Conversation:
             what = f"the model wrote a call of {quote(name)} as text"
             request = "That tool call was written as text, so it did not run. Make it as a tool call, or answer."
             fix = "have the server parse this model's tool calls (--tool-call-parser for vLLM), or use another model"
-            self._send_back(text, what, request, f"{what}; {fix}", "call")
+            self._send_back(text, answers.Objection(what, request, f"{what}; {fix}"), "call")
             return None
         if self._schema is None:
             if not answer.strip():
                 raise invalid_result("the model's reply is empty; check the prompt, or try again with max_retry", text)
             self._warn_if_unsure(turn)
-            return await self._checked(answer, text)
-        try:
-            value = replies.find_json(text)
-            problem = mismatch(self._schema, value)
-        except ValueError as error:
-            problem = Mismatch(f"it is not JSON ({error})", "it is not JSON")
-        if problem is None:
-            return await self._checked(value, text)
-        request = f"That reply does not fit the schema: {problem.full}. Reply again with only the corrected JSON."
-        last = (
-            f"the model's reply does not fit return_type after {count(self._repairs(), 'repair')}: {problem.discreet}"
-        )
-        self._send_back(text, problem.discreet, request, last, True)
-        return None
+        verdict = await answers.judge(self._attempt, text, self._transcript.repairs)
+        if isinstance(verdict, answers.Objection):
+            self._send_back(text, verdict, True)
+            return None
+        return verdict
 
-    async def _checked(self, result: Any, text: str) -> tuple[Any] | None:
-        """A model may mend a result that fails the state's `check`. A reviewer is never asked to change its verdict."""
-        attempt = self._attempt
-        if not attempt.policy.check or attempt.policy.on_failure is not None:
-            return (result,)
-        if (failed := await attempt.services.threads.run(attempt.failed_checks, result)) is None:
-            return (result,)
-        self._send_back(text, failed, f"That reply was rejected: {failed}. Reply again, corrected.", failed, True)
-        return None
-
-    def _repairs(self) -> int:
-        return sum("repair" in entry for entry in self._transcript.current)
-
-    def _send_back(self, text: str, why: str, request: str, if_spent: str, mark: bool | str) -> None:
-        if self._repairs() >= self._definition["max_repairs"] or self._turns() >= self._definition["max_turns"]:
-            raise invalid_result(if_spent, text)
-        self._attempt.write_log(f"the reply goes back to the model: {why}", "WARNING")
-        self._transcript.add({"role": "user", "content": request}, repair=mark)
+    def _send_back(self, text: str, objection: answers.Objection, mark: bool | str) -> None:
+        has_turns_left = self._turns() < self._definition["max_turns"]
+        self._transcript.send_back(text, objection, self._definition["max_repairs"] if has_turns_left else 0, mark)
 
     def _warn_if_unsure(self, turn: Entry) -> None:
         agent = quote(self._attempt.record.agent_id)

@@ -37,8 +37,8 @@ def names_used(policy: StatePolicy) -> frozenset[str]:
     return templates.names_in([*prompts_of(policy).values(), *(policy.attach or ())])
 
 
-def opening_of(attempt: "Attempt", description: str, models: list[str]) -> Opening:
-    """It loads inputs and files, and renders. An `args` value that only names one of the `models` is not sent."""
+def opening_of(attempt: "Attempt", description: str, own_templates: list[str]) -> Opening:
+    """It loads inputs and files, and renders. An `args` value that only the agent's own templates name is not sent."""
     policy, used = attempt.policy, names_used(attempt.policy)
     namespace = attempt.namespace
     media = _attached(attempt)
@@ -56,7 +56,7 @@ def opening_of(attempt: "Attempt", description: str, models: list[str]) -> Openi
     not_sent = {name for name, source in policy.depends_on.items() if policy.continue_from in source.states}
     if policy.repeat is not None and policy.inputs is None:  # A prompt that wants the last round names it.
         not_sent.update(names.ROUND_NAMES)
-    for name, value in (names.unused_args(policy, used | templates.names_in(models)) | inputs).items():
+    for name, value in (names.unused_args(policy, used | templates.names_in(own_templates)) | inputs).items():
         if name not in used and name not in not_sent:
             parts.append(labelled("input", name, _input_text(name, value)))
     if not parts:  # Some servers refuse a conversation without a user's message.

@@ -24,6 +24,14 @@ def with_system_role(entries: list[dict[str, Any]], role: str) -> list[dict[str,
     return [rest[0] | {"message": rest[0]["message"] | {"content": text}}, *rest[1:]]
 
 
+def with_instructions(entries: list[dict[str, Any]], instructions: str) -> list[dict[str, Any]]:
+    """The entries with more text at the end of their system prompt."""
+    first = entries[0]["message"]
+    if first["role"] not in ("system", "developer"):
+        return [{"message": {"role": "system", "content": instructions}}, *entries]
+    return [{"message": first | {"content": f"{first['content']}\n\n{instructions}"}}, *entries[1:]]
+
+
 def without_thinking(text: str) -> str:
     """A reply without the thinking that it begins with. Some chat templates have written the opening tag already."""
     if found := _THINKING.match(text):

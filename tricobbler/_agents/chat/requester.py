@@ -23,6 +23,7 @@ from tricobbler._base.secrets import MASK
 from tricobbler._base.text import one_line, quote, span
 from tricobbler._base.values import ErrorClass, ErrorInfo, ErrorKind
 from tricobbler._runtime.attempt import Attempt
+from tricobbler._runtime.conversations import spent_budget
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF, _LONGEST_RETRY_AFTER = 0.5, 30.0, 600.0
 _SECONDS_BETWEEN_EVENTS = 0.2
@@ -179,7 +180,7 @@ class Requester:
                 if model.patience and gate.is_down:
                     gate.give_up()
                 raise self._sent_away(ask)
-            if model.ways != ask.ways or self._account.reason_to_pause():
+            if model.ways != ask.ways or spent_budget(attempt):
                 gate.left(was_heard=False)
                 return None
             self._has_begun = True

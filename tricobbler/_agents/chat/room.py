@@ -17,7 +17,7 @@ class Room:
         """How many characters are left of each result that gave way, by the id of its call."""
         self._fetch: dict[str, str] = {}
 
-    async def make(self, entries: list[Entry]) -> bool:
+    def make(self, entries: list[Entry]) -> bool:
         """Leave out about half of what can go. False if nothing can."""
         last_turn = max((place for place, entry in enumerate(entries) if "call" not in entry), default=0)
         results = [(place, entry) for place, entry in enumerate(entries) if self._weight(entry) > _SHORTEST]
@@ -26,10 +26,10 @@ class Room:
             for entry in old:
                 if to_free > 0:
                     to_free -= self._weight(entry)
-                    await self._shorten(entry, 0)
+                    self._shorten(entry, 0)
         else:
             for _, entry in results:
-                await self._shorten(entry, min(self._weight(entry), len(entry["message"]["content"])) // 2)
+                self._shorten(entry, min(self._weight(entry), len(entry["message"]["content"])) // 2)
         return bool(results)
 
     def _weight(self, entry: Entry) -> int:
@@ -38,11 +38,11 @@ class Room:
         whole = len(entry["message"]["content"]) + _WEIGHT_OF_MEDIA * len(entry.get("media", ()))
         return self._kept.get(entry["message"]["tool_call_id"], whole)
 
-    async def _shorten(self, entry: Entry, characters: int) -> None:
+    def _shorten(self, entry: Entry, characters: int) -> None:
         message = entry["message"]
         self._kept[message["tool_call_id"]] = characters
         if message["tool_call_id"] not in self._fetch:
-            self._fetch[message["tool_call_id"]] = await self._tools.set_aside(message["content"])
+            self._fetch[message["tool_call_id"]] = self._tools.set_aside(message["content"])
 
     def shrunk(self, entries: list[Entry]) -> list[Entry]:
         """The entries as they are sent."""

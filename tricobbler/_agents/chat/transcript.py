@@ -9,11 +9,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from tricobbler._agents.chat import replies
+from tricobbler._agents.chat.answers import Objection
 from tricobbler._agents.chat.dialects.base import Entry
 from tricobbler._agents.chat.opening import Opening, labelled
 from tricobbler._agents.chat.refusals import NO_REPLY
 from tricobbler._agents.chat.replies import Message
 from tricobbler._base.basis import without_states
+from tricobbler._base.failures import invalid_result
 from tricobbler._base.plain import digest
 from tricobbler._base.records import AttemptRecord
 from tricobbler._runtime.attempt import Attempt
@@ -23,10 +25,10 @@ from tricobbler._store.folder import in_order
 
 
 def _was_cut_short(earlier: AttemptRecord, entries: list[Entry]) -> bool:
-    """Whether an attempt ended for no fault of its conversation: it was interrupted, or the server let it down."""
-    if earlier.was_interrupted:
-        return True
+    """Whether an attempt ended for no fault of its conversation: it was interrupted, or let down by what it called."""
     error = earlier.error
+    if earlier.was_interrupted or (error is not None and error.kind == "crash"):
+        return True
     if error is None or entries[-1]["message"]["role"] == "assistant":
         return False
     is_the_servers = error.kind == "exception" and error.error_class != "prompt_issue"
@@ -64,7 +66,8 @@ class Transcript:
         if not goes_on and not is_kept:
             return False
         if begun[0]["work"] == marks["work"] and begun[0].get("task") == marks["task"]:
-            entries[: entries.index(begun[0]) + 1] = self._fresh()  # The saved copy has secrets masked.
+            *before, task = self._fresh()  # The saved copy has secrets masked.
+            entries[: entries.index(begun[0]) + 1] = [*before, begun[0] | task]
         conversations.take_up(earlier)
         self._save(entries)
         if not goes_on:
@@ -142,6 +145,23 @@ class Transcript:
     def add(self, message: Message, **marks: Any) -> None:
         """Add a message, and save it before anything is done about it."""
         self._save([{"message": message, **marks}])
+
+    def mark_last(self, **marks: Any) -> None:
+        """Add marks to the last entry."""
+        entries, self.entries = [*self.entries[:-1], self.entries[-1] | marks], []
+        self._save(entries)
+
+    @property
+    def repairs(self) -> int:
+        """How many replies to the work in hand were sent back."""
+        return sum("repair" in entry for entry in self.current)
+
+    def send_back(self, text: str, objection: Objection, max_repairs: int, mark: bool | str = True) -> None:
+        """Ask for a reply to be mended. Raises AttemptFailed if no repair is left."""
+        if self.repairs >= max_repairs:
+            raise invalid_result(objection.if_spent, text)
+        self._attempt.write_log(f"the reply goes back to the model: {objection.why}", "WARNING")
+        self.add({"role": "user", "content": objection.request}, repair=mark)
 
     def add_reply(self, index: int, call: Message, reply: ToolReply) -> None:
         """Add a tool's reply."""

@@ -57,8 +57,8 @@ const moment = (seconds) => new Date(seconds * 1000).toJSON()?.slice(0, 19).repl
 const dollars = (amount) => "$" + (amount >= 0.1 || !amount ? amount.toFixed(2) : amount.toLocaleString("en", { maximumSignificantDigits: 2 }));
 
 function tokenCount([prompt, completion, requests, unreported, , , cost, priced]) {
-  if (unreported === requests) return "tokens not reported";
   const money = priced ? `, ${priced < requests ? "at least " : ""}${dollars(cost)}` : "";
+  if (unreported === requests) return "tokens not reported" + money;
   return (unreported ? "at least " : "") + count(prompt + completion, "token") + money;
 }
 

@@ -1,0 +1,1 @@
+"""Coding agents, through the Agent Client Protocol."""
