@@ -1,6 +1,8 @@
 """Coding agents, against a scripted one in a real process."""
 
 import json
+import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 from tricobbler import AcpAgent, AgentContext, ManifestError, Scheduler
 from tricobbler.testing import ScriptedChat
 
+from . import mending
 from .support import CLI, ROOT, cli, context, is_alive, lines_of, log_of, started, wait_until, workflow, write
 
 COMMAND = [sys.executable, str(ROOT / "tests/acp_agent.py")]
@@ -247,3 +250,19 @@ def test_it_is_cached_only_on_its_states_word_and_then_needs_no_process():
 def test_mistakes_are_found_before_the_run(run, agent, keys, expected):
     with pytest.raises(ManifestError, match=expected):
         run([state(**keys)], defined=coder(**agent))
+
+
+def test_the_example_mends_code_in_a_worktree(monkeypatch):
+    write("bin/opencode", f"#!/bin/sh\nexec {shlex.join(COMMAND)}\n").chmod(0o755)
+    script(*([["write", "sums.py", text], ["say", "Mended."]] for text in (mending.WRONG, mending.RIGHT)))
+    with ScriptedChat(["It adds now."]) as chat:
+        path = f"{Path('bin').absolute()}:{os.environ['PATH']}"
+        for name, value in {
+            "PATH": path,
+            "AGENT_HOME": Path.cwd(),
+            "MODEL": "m",
+            "OPENAI_BASE_URL": chat.base_url,
+        }.items():
+            monkeypatch.setenv(name, str(value))
+        mending.mend()
+    assert "6 != 5" in prompts()[-1][1]

@@ -486,3 +486,22 @@ def test_over_random_edits_a_cached_run_gives_what_a_run_without_the_cache_gives
         assert setting not in seen_before or lines_of("calls") == [], "work that was done before is paid for again"
         seen_before.add(setting)
         knobs[chance.choice(["constant", "helper", "comment", "a", "b", "p", "version", "list", *knobs])] ^= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "hits"),
+    [
+        ("SORT_KEY", "${VALUE}", False),
+        ("MAX_TOKENS", "${VALUE}", False),
+        ("PAGE_TOKEN", "${VALUE}", False),
+        ("REVISION", "${VALUE}", False),
+        ("DATABASE", "postgres://me:${VALUE}@db/x", True),
+        ("GITHUB_TOKEN", "${VALUE}", True),
+    ],
+)
+def test_only_what_is_surely_a_credential_is_left_out_of_a_key(monkeypatch, name, text, hits):
+    state = {"name": "a", "cache": True, "agent": {"type": "command", "shell": "echo >> calls", "env": {name: text}}}
+    for value in ("4f1c9a7e2b8d4f1c9a7e", "0b3d5e8f1a2c0b3d5e8f"):
+        monkeypatch.setenv("VALUE", value)
+        Scheduler(workflow([state])).start().raise_for_status()
+    assert len(Path("calls").read_text()) == (1 if hits else 2)

@@ -70,7 +70,13 @@ def test_it_runs_on_a_model_without_a_warning(name, monkeypatch):
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in EXAMPLES.glob("*.yaml")} == {*PRINTS, *WITH_A_MODEL, "approval", "code_review"}
+    assert {path.stem for path in EXAMPLES.glob("*.yaml")} == {
+        *PRINTS,
+        *WITH_A_MODEL,
+        "approval",
+        "code_review",
+        "mend_code",
+    }
 
 
 @pytest.mark.parametrize("name", PRINTS)

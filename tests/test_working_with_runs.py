@@ -264,3 +264,37 @@ def test_clean_spares_what_is_live_or_resumable_and_the_entries_that_are_in_use(
     assert AgentContext.open(".tricobbler/live").status == "succeeded"
     assert [pickle.loads(path.read_bytes())["result"] for path in Path(".tricobbler/.cache").rglob("*.pkl")] == ["w"]
     assert "such as 12h" in cli("clean", "--older-than", "soon", code=2).stderr
+
+
+def test_a_value_that_is_set_takes_the_place_of_the_answer_in_a_conversation():
+    prompt = "{{ 'Shorter.' if previous else 'Write a memo.' }}"
+    draft = {"name": "draft", "parameters": {"user_prompt": prompt, "keep_turns": True}}
+    manifest = workflow([{"name": "memo", "repeat": {"until": "iteration == 1", "max": 2}, "states": [draft]}])
+    with ScriptedChat(["one", "two", "three"]) as chat:
+        scheduler = Scheduler(manifest, {"draft": chat.agent()})
+        scheduler.start()
+        assert scheduler.resume(set={"memo.0/draft": "by hand"}).output == "three"
+    assert [message["content"] for message in chat.requests[2]["messages"]] == ["Write a memo.", "by hand", "Shorter."]
+
+
+def test_settings_that_would_undo_each_other_or_name_nothing_are_refused():
+    scheduler = Scheduler(workflow([{"name": "s", "for_each": [1, 2], "value": "{{ item }}"}]))
+    scheduler.start()
+    wrong = {"as a whole": {"s": [3], "s.0": 4}, "is a list": {"s": "text"}, "has 2 items": {"s.2": 0}}
+    for expected, values in wrong.items():
+        with pytest.raises(UsageError, match=expected):
+            scheduler.resume(set=values)
+    assert scheduler.resume(set={"s": [3]}).output == [3]
+    with pytest.raises(UsageError, match="as a whole"):
+        scheduler.resume(set={"s.0": 4})
+
+
+def test_a_secret_parameter_an_inexact_result_and_failed_items_are_not_passed_over():
+    manifest = workflow([{"name": "s", "for_each": [0, 1], "allow_failures": True}], parameters={"api_key": ""})
+    for key in ("first", "second"):
+        Scheduler(manifest, {"s": lambda item: float("nan") / item}, parameters={"api_key": key}).start()
+    assert cli_json("diff")["parameters"] == [{"key": "api_key", "values": ["***", "***"], "lines": []}]
+    exported = cli("export", "s", "--format", "jsonl")
+    assert ('"is_exact": false' in exported.stdout, "in 1 row the result has" in exported.stderr) == (True, True)
+    assert "needs a unit" in cli("clean", "--older-than", "30", code=2).stderr
+    assert [len(cli_json("clean", *more)["runs"]) for more in ([], ["--resumable"])] == [0, 2]

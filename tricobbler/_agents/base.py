@@ -190,10 +190,10 @@ class Kind(abc.ABC):
         """Whether, as a worker, it can be handed an input of this name."""
         return True
 
-    def configuration(self, secrets: Secrets) -> dict[str, Any]:
+    def configuration(self) -> dict[str, Any]:
         """Its settings as a cache key has them: expanded, and without limits, names or secrets."""
         own = {key: self.definition[key] for key in sorted(self.definition) if key not in _NO_BEARING_ON_RESULTS}
-        return own | variables.without_secrets(self.definition, secrets)
+        return own | variables.for_a_key(self.definition)
 
     def set_up(self, agent_id: str, folder: Path, secrets: Secrets) -> Setup:
         """Check the environment, declare its secrets, and import now what would count against a deadline later."""

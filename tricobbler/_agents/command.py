@@ -166,7 +166,7 @@ class _CommandKind(Kind):
         own = self.definition.get("env", ())
         values = {name: env[name] for name in sorted(env) if name not in own and name not in _OF_THE_ATTEMPT}
         return [
-            self.configuration(attempt.services.secrets),
+            self.configuration(),
             argv,
             os.path.relpath(cwd, home),
             values,

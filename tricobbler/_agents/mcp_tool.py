@@ -80,7 +80,7 @@ class _McpKind(Kind):
         written = attempt.namespace.value(self.definition.get("arguments", EMPTY))
         args = attempt.policy.parameters.get("args")
         wanted = attempt.policy.parameters.get("return_type")
-        return [self.configuration(attempt.services.secrets), written, args, attempt.inputs.load(), wanted]
+        return [self.configuration(), written, args, attempt.inputs.load(), wanted]
 
     async def _bind(self, attempt: Attempt, schema: Mapping[str, Any]) -> dict[str, Any]:
         properties = schema.get("properties")

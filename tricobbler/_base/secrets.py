@@ -19,6 +19,11 @@ _IN_URL = re.compile(
     r"|(?:^|\s)(?:password|pwd)=([^&;\s]+)",
     re.IGNORECASE,
 )
+_CREDENTIAL_NAME = re.compile(
+    r"(?:^|_)(?:(?:API|ACCESS|SECRET|PRIVATE|SUBSCRIPTION|LICEN[SC]E)_?KEY|SECRET|PASSWORD|PASSWD|PASSPHRASE|AUTHORIZATION"
+    r"|(?<!PAGE_)(?<!NEXT_)(?<!STOP_)(?<!SYNC_)(?<!CONTINUATION_)TOKEN)$"
+)
+_CREDENTIAL_IN_URL = re.compile(r"(?<=:)[^/:@\s]+(?=@)|(?<=[?&;])(?:api[_-]?key|access_token|password)=[^&;\s]+", re.I)
 _RANDOM_LOOKING = re.compile(r"sk-\S+|(?=.*\d)(?=.*[A-Za-z])[\w+=-]{16,}")
 # Masking a shorter value would garble ordinary words, and servers that need no key get ones like "none".
 _SHORTEST = 8
@@ -27,6 +32,19 @@ _SHORTEST = 8
 def looks_secret(name: str) -> bool:
     """Whether a variable or header of this name usually holds a secret."""
     return _SECRET_NAME.search(name) is not None
+
+
+def is_credential(name: str) -> bool:
+    """Whether a variable or header of this name surely says only who is asking, and so bears on no result.
+
+    `looks_secret` errs the other way: to mask `SORT_KEY` does no harm, but to overlook a change in it does.
+    """
+    return _CREDENTIAL_NAME.search(name.upper().replace("-", "_")) is not None
+
+
+def without_credentials(url: str) -> str:
+    """A URL or a connection string without its password or API key."""
+    return _CREDENTIAL_IN_URL.sub(MASK, url)
 
 
 def looks_random(value: str) -> bool:

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import click
 
-from tricobbler._base.conversion import shown_data
+from tricobbler._base.conversion import NotData, as_data, shown_data
 from tricobbler._base.errors import StoreError, UsageError
 from tricobbler._base.inner_names import Located
 from tricobbler._base.records import AttemptRecord
@@ -55,7 +55,7 @@ def export(out: Output, words: tuple[str, ...], output: str, kind: str | None, s
         sys.path.append(str(folder))
     statuses: Counter[str] = Counter()
     with tempfile.TemporaryFile("w+", encoding="utf-8", errors="backslashreplace", newline="") as table:
-        records = _counted(_records(context.folder, target.states), statuses)
+        records = _counted(out, _records(context.folder, target.states), statuses)
         if kind == "jsonl":
             table.writelines(_json_line(record) for record in records)
         elif _write_csv(records, table, has_mark=output != "-"):
@@ -88,10 +88,15 @@ def _deliver(out: Output, table: IO[str], output: str) -> None:
         raise UsageError(f"cannot write {output} ({error.strerror}); name another file with -o") from None
 
 
-def _counted(records: Iterable[Record], statuses: Counter[str]) -> Iterator[Record]:
+def _counted(out: Output, records: Iterable[Record], statuses: Counter[str]) -> Iterator[Record]:
+    inexact = 0
     for record in records:
         statuses[record["status"]] += 1
+        inexact += "is_exact" in record
         yield record
+    if inexact:
+        what = f"in {count(inexact, 'row')} the result has what no table holds, such as NaN or bytes"
+        out.note(("warning: ", "yellow"), f"{what}; a note stands in its place, and AgentContext gives the value")
 
 
 def _records(folder: RunFolder, states: list[Located]) -> Iterator[Record]:
@@ -113,9 +118,13 @@ def _records(folder: RunFolder, states: list[Located]) -> Iterator[Record]:
 
 def _result(folder: RunFolder, attempt: AttemptRecord) -> Record:
     try:
-        return {"result": shown_data(folder.attachment(attempt)["result"])}
+        result = folder.attachment(attempt)["result"]
     except StoreError as error:
         return {"status": "unreadable", "error": str(error)}
+    try:
+        return {"result": as_data(result, strict=True)}
+    except NotData:
+        return {"result": shown_data(result), "is_exact": False}
 
 
 def _json_line(record: Record) -> str:
@@ -146,7 +155,7 @@ def _write_csv(records: Iterable[Record], table: IO[str], has_mark: bool) -> boo
                 raise UsageError(f"the results have more than {_MOST_COLUMNS:,} different keys; export JSON Lines")
         if not any(part == "result" for part, _ in found):
             found["result", None] = None
-        order = ("state", "index", "item", "status", "result", "error")
+        order = ("state", "index", "item", "status", "result", "error", "is_exact")
         columns = sorted(found | {("status", None): None, ("error", None): None}, key=lambda each: order.index(each[0]))
         table.write("\ufeff" if has_mark else "")  # Without it, Excel does not take the file for UTF-8.
         writer = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC)

@@ -31,7 +31,7 @@ def fork(out: Output, run: str | None, run_id: str, store: str) -> None:
 @command("clean --older-than 30d\nclean --keep 10 --dry-run\nclean --resumable --keep-cache")
 @click.option("--older-than", metavar="DURATION", help="Only what was last active this long ago, such as 12h or 30d.")
 @click.option("--keep", type=click.IntRange(0), default=0, metavar="N", help="Spare the N most recently active runs.")
-@click.option("--resumable", is_flag=True, help="Also runs that have not succeeded, and so could be resumed.")
+@click.option("--resumable", is_flag=True, help="Also runs that a resume has work in, if only failed items.")
 @click.option("--keep-cache", is_flag=True, help="Remove no cache entry.")
 @click.option("--dry-run", "is_dry", is_flag=True, help="List what would go, and remove nothing.")
 @common.store_option
@@ -73,6 +73,8 @@ def clean(
 def _seconds(duration: str | None) -> float | None:
     field = shape("duration").scalar
     assert field is not None
+    if duration and duration[-1].isdigit() and duration.strip("0"):
+        raise UsageError(f"--older-than needs a unit; write {duration}d for days, or h, m or s")
     try:
         return None if duration is None else float(field.read(duration))
     except ValueError:

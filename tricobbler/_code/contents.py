@@ -17,10 +17,22 @@ from tricobbler._code.loading import Referenced
 from tricobbler._code.reach import closure_of, definition_of, is_constant
 
 _NUMBERS = (int, float, bool, complex, type(None))
+_STEPS_WORTH_KEEPING = 50
+_MOST_CIRCLES = 100_000
 
 
 class Unhashable(Exception):
     """The message completes "it is never cached, since"."""
+
+
+class _Walk:
+    """The way through one value. Parts may be shared: 60 lists that each hold the next twice have 2^60 paths."""
+
+    def __init__(self) -> None:
+        self.above: list[int] = []
+        self.known: dict[int, tuple[object, bytes]] = {}
+        """The digests of large parts. Each part is held, so that no other can get its id."""
+        self.steps = self.circles = 0
 
 
 class Hasher:
@@ -35,7 +47,7 @@ class Hasher:
         """Raises Unhashable."""
         found = hashlib.sha256()
         try:
-            self._feed(found, value, [])
+            self._feed(found, value, _Walk())
         except RecursionError:
             raise Unhashable("one of its values is nested too deeply") from None
         return found.hexdigest()[:40]
@@ -52,7 +64,7 @@ class Hasher:
             raise Unhashable(*known.args)
         return known
 
-    def _feed(self, found: Any, value: Any, above: list[int]) -> None:
+    def _feed(self, found: Any, value: Any, walk: _Walk) -> None:
         kind = type(value)
         if kind is str:
             if self.forbidden is not None and self.forbidden in value:
@@ -64,18 +76,30 @@ class Hasher:
         elif kind is bytes or kind is bytearray:
             found.update(b"%b%d:" % (kind.__name__.encode(), len(value)))
             found.update(value)
-        elif id(value) in above:
-            found.update(b"^%d;" % above.index(id(value)))
+        elif id(value) in walk.above:
+            walk.circles += 1
+            if walk.circles > _MOST_CIRCLES:
+                raise Unhashable("one of its values holds itself in too many ways")
+            found.update(b"^%d;" % (len(walk.above) - walk.above.index(id(value))))
         else:
-            above.append(id(value))
-            label, parts = self._parts(value, above)
-            found.update(f"{label}(".encode())
-            for part in parts:
-                self._feed(found, part, above)
-            found.update(b")")
-            above.pop()
+            found.update(b"(%b)" % self._of_whole(value, walk))
 
-    def _parts(self, value: Any, above: list[int]) -> tuple[str, Any]:
+    def _of_whole(self, value: Any, walk: _Walk) -> bytes:
+        if id(value) in walk.known:
+            return walk.known[id(value)][1]
+        steps, circles = walk.steps, walk.circles
+        walk.above.append(id(value))
+        label, parts = self._parts(value, walk)
+        found = hashlib.sha256(f"{label};".encode())
+        for part in parts:
+            walk.steps += 1
+            self._feed(found, part, walk)
+        walk.above.pop()
+        if walk.circles == circles and walk.steps - steps > _STEPS_WORTH_KEEPING:
+            walk.known[id(value)] = value, found.digest()
+        return found.digest()
+
+    def _parts(self, value: Any, walk: _Walk) -> tuple[str, Any]:
         """What a value is, and the values that it is made of."""
         kind = type(value)
         is_plain = kind.__module__ in ("builtins", "tricobbler._base.plain")
@@ -84,7 +108,7 @@ class Hasher:
         if is_plain and isinstance(value, dict):
             return "dict", (part for pair in value.items() for part in pair)
         if kind is set or kind is frozenset:
-            return kind.__name__, sorted(self._digest_inside(each, above) for each in value)
+            return kind.__name__, sorted(self._digest_inside(each, walk) for each in value)
         if isinstance(value, os.PathLike) and places.is_installed(_file_of(kind)):
             return kind.__name__, [os.fspath(value)]
         if isinstance(value, FunctionType | type | ModuleType):
@@ -99,9 +123,9 @@ class Hasher:
             return "cached", [value.__wrapped__]
         return "object", _as_pickle_would(value)
 
-    def _digest_inside(self, value: Any, above: list[int]) -> str:
+    def _digest_inside(self, value: Any, walk: _Walk) -> str:
         found = hashlib.sha256()
-        self._feed(found, value, above)
+        self._feed(found, value, walk)
         return found.hexdigest()
 
     def _code_of(self, value: FunctionType | type | ModuleType) -> str:

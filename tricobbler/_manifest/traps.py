@@ -71,6 +71,11 @@ class _Traps:
                 yield from self._unexpanded(place, text, state)
         if state.for_each is not None and state.name in self._graph.repairs:
             yield from self._repair_between_lists(where, state)
+        if state.states is not None and state.check and state.max_retry and state.on_failure is None:
+            what = "a retry keeps what succeeded in the body, so this check would fail it again"
+            yield (*where, "max_retry"), f"{what}; to go round until it holds, use repeat"
+        if state.cache and state.repeat is not None and state.repeat.get("delay"):
+            yield (*where, "cache"), "a loop that polls would be answered with an earlier run's rounds; remove cache"
         if self._conditions:
             yield from self._exclusive_branches(where, state)
         for inner, text, is_expression in names.state_templates(state):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from tricobbler._base.secrets import Secrets, looks_random, looks_secret
+from tricobbler._base.secrets import Secrets, is_credential, looks_random, looks_secret, without_credentials
 from tricobbler._manifest import env_files
 from tricobbler._manifest.problems import Where
 
@@ -104,14 +104,18 @@ def declare_secrets(settings: Mapping[str, Any], secrets: Secrets) -> None:
     secrets.add(os.environ.get(settings.get("api_key_env", ""), ""))
 
 
-def without_secrets(settings: Mapping[str, Any], secrets: Secrets) -> dict[str, Any]:
-    """The settings that may hold variables, with those expanded. A key that changes makes no difference to them."""
-    found: dict[str, Any] = {
-        key: secrets.mask(expand(settings[key])) for key in ("model", "base_url", "url") if key in settings
-    }
+def for_a_key(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that may hold variables, as a cache key has them: expanded, but for what is surely a credential."""
+
+    def expanded(text: str, name: str = "") -> str:
+        if is_credential(name) and _REFERENCE.search(text):
+            return ""
+        others = _REFERENCE.sub(lambda found: "" if is_credential(found[1] or "") else found[0], text)
+        return without_credentials(expand(others))
+
+    found: dict[str, Any] = {key: expanded(settings[key]) for key in ("model", "base_url", "url") if key in settings}
     for key in settings.keys() & {"env", "headers"}:
-        own = expand_values(settings[key])
-        found[key] = {name: secrets.mask(own[name]) for name in sorted(own) if not looks_secret(name)}
+        found[key] = {name: expanded(text, name) for name, text in sorted(settings[key].items())}
     if "args" in settings:
-        found["args"] = [secrets.mask(expand(text)) for text in settings["args"]]
+        found["args"] = [expanded(text) for text in settings["args"]]
     return dict(sorted(found.items()))

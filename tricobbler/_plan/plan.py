@@ -255,7 +255,8 @@ class Plan:
             node.fan_out = None
             if node.has_attempted:
                 node.move("cancel")
-                self._board.out.append(m.Settle(name, "cancelled", f"the run ended: {self._ending.reason}"))
+                whole = "the run" if self._record.parent is None else "its instance"
+                self._board.out.append(m.Settle(name, "cancelled", f"{whole} ended: {self._ending.reason}"))
             else:
                 node.move("put back")
         if self._pause is None or self._record.parent is not None:  # The top level announces a pause for all.

@@ -11,7 +11,7 @@ from tricobbler._base.errors import StoreError
 from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.plain import thaw
 from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord, Tokens
-from tricobbler._base.secrets import Secrets
+from tricobbler._base.secrets import MASK, Secrets
 from tricobbler._base.text import shorten
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
@@ -35,7 +35,7 @@ def compare(first: OpenRun, second: OpenRun) -> Data:
     sides = _Side(first), _Side(second)
     ways = dict.fromkeys(way for side in reversed(sides) for way in side.states)
     states = [_state(sides, way) for way in ways]
-    parameters = list(_changed_keys(*(side.parameters for side in sides)))
+    parameters = _changed_parameters(sides[0].parameters, sides[1].parameters)
     return {
         "runs": [side.totals() for side in sides],
         "same": not parameters and all(state["same"] for state in states),
@@ -53,9 +53,7 @@ class _Side:
         master = _mapping(self.manifest.get("master"))
         inputs = _mapping(master.get("inputs"))
         defaults = {name: schema["default"] for name, schema in inputs.items() if "default" in _mapping(schema)}
-        self.parameters = Secrets().mask_parameters(
-            {**_mapping(master.get("parameters")), **defaults, **self.history.parameters}
-        )
+        self.parameters = {**_mapping(master.get("parameters")), **defaults, **self.history.parameters}
 
     def totals(self) -> Data:
         history = self.history
@@ -106,6 +104,14 @@ def _written_states(holder: Mapping[str, Any], above: _Way) -> Iterator[tuple[_W
 def _spent(tokens: Tokens, cached: int) -> Data:
     usage = tokens.as_usage()
     return {"tokens": usage.total_tokens, "cost": usage.cost, "cached": cached}
+
+
+def _changed_parameters(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[Data]:
+    """One that looks like a secret is named, without its values."""
+    mask = Secrets().mask_parameters
+    shown = {change["key"]: change for change in _changed_keys(mask(before), mask(after))}
+    hidden = {"values": [MASK, MASK], "lines": []}
+    return [shown.get(change["key"], change | hidden) for change in _changed_keys(before, after)]
 
 
 def _changed_keys(before: Mapping[str, Any], after: Mapping[str, Any], above: str = "") -> Iterator[Data]:

@@ -55,7 +55,7 @@ class Conversations:
     def of_dependency(self, state: str) -> tuple[AttemptRecord | None, Entries]:
         """The conversation that gave a dependency its result. It is contents, so it comes through the access view."""
         result = self._attempt.scope.instance.states[state].result
-        return result, self._owner.conversation(self._attempt.view.open(result.execution_id)) if result else []
+        return result, self._leading_to(self._attempt.view.open(result.execution_id)) if result else []
 
     def of_last_round(self) -> tuple[AttemptRecord | None, Entries]:
         """The conversation of the same work in the last round that had one. Taking it goes on record."""
@@ -66,7 +66,20 @@ class Conversations:
             record = self._in_an_earlier_instance()
             if attempt.scope.given is not None:
                 attempt.rest_on(*attempt.scope.given.facts(LAST_ROUND))
-        return record, self._owner.conversation(record) if record else []
+        return record, self._leading_to(record) if record else []
+
+    def _leading_to(self, result: AttemptRecord) -> Entries:
+        """The conversation behind a result. A value that was set stands in it for the answer that it replaced."""
+        if result.role != "set":
+            return self._owner.conversation(result)
+        attempts = self._owner.history.state_of(result).attempts
+        for replaced in reversed(attempts[: attempts.index(result)]):
+            entries = self._owner.conversation(replaced) if replaced.part == result.part else []
+            if asked := [place for place, entry in enumerate(entries) if "work" in entry]:
+                answer = {"role": "assistant", "content": self._owner.texts(result)["text"]}
+                return [*entries[: asked[-1] + 1], {"message": answer, "finish_reason": "stop"}]
+        self._attempt.warn("it was to go on from a conversation, but that result was set before there was one")
+        return []
 
     def _in_an_earlier_instance(self) -> AttemptRecord | None:
         instance, way_down = self._attempt.scope.instance, []
@@ -126,7 +139,11 @@ def refuse_if_offline(attempt: Attempt) -> None:
     """Call it before a model is asked. Raises AttemptFailed."""
     if attempt.services.is_offline:
         what = "no answer to this request is in the cache" if attempt.cache else "this state is not cached"
-        fix = "run once without --offline" if attempt.cache else "give it cache: true, and run once without --offline"
+        fix = (
+            "run once with --cache in place of --offline"
+            if attempt.cache
+            else "give it cache: true, and run once without --offline"
+        )
         raise failure("exception", "Offline", f"the run is offline, and {what}; {fix}", "fatal", retryable=False)
 
 

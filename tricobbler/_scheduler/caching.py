@@ -89,7 +89,7 @@ class RunCache:
     def _definition(self, body: Body, step: Step) -> list[Any]:
         """All that bears on a step's results, and that no call shows: its code, its tools and its workers."""
         assert step.agent is not None and step.task is not None
-        policy, kind, secrets = step.policy, kind_of(step.agent), self._services.secrets
+        policy, kind = step.policy, kind_of(step.agent)
         own = {*policy.depends_on, *names.settings(policy, body.parameters), *body.surroundings.given}
         in_templates = names.framing_names(policy).union(() if kind.function else step.task.asks_for)
         if "run" in in_templates - own:
@@ -104,13 +104,13 @@ class RunCache:
                 found.append(policy.to_dict())
         for name in sorted({*kind.servers, *(each.server for each in step.equipment.outside)}):
             definition = body.crew.manifest.mcp_servers[name]
-            found += [step.item_fingerprint["servers"], variables.without_secrets(definition, secrets)]
+            found += [step.item_fingerprint["servers"], variables.for_a_key(definition)]
         for agent_id, description in step.equipment.workers.items():
             worker = body.workers[policy.name, agent_id]
             if worker.runs_instance or worker.agent is None:
                 raise Unhashable("one of its workers is a whole workflow, whose own states can be cached instead")
             limits = [(policy.workers or {})[key] for key in ("max_workers", "max_retry")]
-            configured = kind_of(worker.agent).configuration(secrets)
+            configured = kind_of(worker.agent).configuration()
             found += [agent_id, description, limits, worker.fingerprint, configured, self._definition(body, worker)]
         return found
 

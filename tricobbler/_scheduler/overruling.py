@@ -9,7 +9,7 @@ from tricobbler._base.errors import StoreError, UsageError
 from tricobbler._base.inner_names import Located, every_state, find, numbered
 from tricobbler._base.plain import parse_json
 from tricobbler._base.records import InstanceRecord
-from tricobbler._base.text import quote, suggest
+from tricobbler._base.text import count, quote, suggest
 from tricobbler._manifest.policies import StatePolicy, result_schema
 from tricobbler._manifest.user_schema import mismatch
 from tricobbler._plan.staleness import Reopening
@@ -41,8 +41,22 @@ def settings_for(values: Mapping[str, Any], top: Body, folder: RunFolder) -> lis
         for instance, policy, part in _meant_by(str(name), top, folder):
             if problem := mismatch(result_schema(policy, is_item=bool(part)), parse_json(text)):
                 raise UsageError(f"the value does not fit the schema of {quote(name)} {problem.full}; nothing was run")
+            if policy.for_each is not None and not part and not isinstance(value, list | tuple):
+                raise UsageError(f"{quote(name)} has items, so its result is a list; give one, or set {name}.N")
             found.append(Setting(instance.number, policy.name, part, text))
+    _refuse_items_of_set_lists(found, folder)
     return found
+
+
+def _refuse_items_of_set_lists(settings: list[Setting], folder: RunFolder) -> None:
+    """Setting an item gathers the list again from its items, which would undo the setting of the whole."""
+    whole = {(each.instance, each.state) for each in settings if not each.part}
+    for setting in (each for each in settings if each.part):
+        instance = folder.history.instances[setting.instance]
+        result = instance.states[setting.state].result
+        if (setting.instance, setting.state) in whole or (result is not None and result.role == "set"):
+            name = quote(instance.name_of(setting.state))
+            raise UsageError(f"the list of {name} is set as a whole, so its items cannot be; set the whole list")
 
 
 def _meant_by(name: str, top: Body, folder: RunFolder) -> list[tuple[InstanceRecord, StatePolicy, str]]:
@@ -57,6 +71,10 @@ def _meant_by(name: str, top: Body, folder: RunFolder) -> list[tuple[InstanceRec
             items = lists.items_of(folder, located.state) if policy.for_each is not None else []
             if len(numbers) == 1 and numbers[0] < len(items) and (key := items[numbers[0]][0]):
                 return [(located.instance, policy, key)]
+            if items and len(numbers) == 1 and numbers[0] >= len(items):
+                raise UsageError(f"{quote(state)} has {count(len(items), 'item')}, counted from 0; set one of those")
+    if top.has_state(name):
+        raise UsageError(f"set names {quote(name)}, and the run has no such instance yet; resume it without first")
     raise UsageError(f"set names no state or item of this run: {quote(name)}; {suggest(name, top.state_names())}")
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 import attrs
 
 from tricobbler._base.errors import RunLocked, TricobblerError
-from tricobbler._store import cache, layout, lease
+from tricobbler._base.inner_names import every_state
+from tricobbler._store import cache, layout, lease, outcomes
 from tricobbler._store.folder import RunFolder
 
 _SECONDS_FOR_A_DRAFT = 24 * 3600
@@ -71,6 +72,9 @@ def clean(store: Path, wishes: Wishes) -> Cleaned:
         except (TricobblerError, OSError):
             cleaned.spared[path.name] = "unreadable"
             continue
+        states = (state for _, state in every_state(folder.history.top))
+        if status == "succeeded" and any(map(outcomes.has_failed_items, states)):
+            status = "has failed items"
         may_go = status == "succeeded" or (wishes.resumable and status != "running")
         if is_old and may_go and not path.is_symlink() and _remove(folder, cleaned, wishes.is_dry):
             cleaned.runs.append(path.name)

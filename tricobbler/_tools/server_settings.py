@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tricobbler._base.secrets import looks_secret
+from tricobbler._base.secrets import is_credential
 from tricobbler._manifest import templates, variables
 
 
@@ -13,7 +13,7 @@ def as_configured(definition: Mapping[str, Any], parameters: Mapping[str, Any]) 
     if "command" in definition:
         settings["command"] = [templates.template(text).render(parameters) for text in words_of(definition)]
     for key in ("env", "headers"):
-        settings[key] = {name: text for name, text in definition.get(key, {}).items() if not looks_secret(name)}
+        settings[key] = {name: text for name, text in definition.get(key, {}).items() if not is_credential(name)}
     return settings
 
 

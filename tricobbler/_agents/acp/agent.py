@@ -12,7 +12,7 @@ import attrs
 from tricobbler._agents.base import BaseAgent, Kind, Setup, Task, Use, checked_definition, program_mistakes
 from tricobbler._agents.chat.prompted import prompted_task
 from tricobbler._base.plain import digest
-from tricobbler._base.secrets import Secrets, looks_secret
+from tricobbler._base.secrets import Secrets, is_credential
 from tricobbler._manifest import names, variables
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class _AcpKind(Kind):
 
     def prepare(self, use: Use) -> Task:
         definition = self.definition
-        env = {name: text for name, text in definition.get("env", {}).items() if not looks_secret(name)}
+        env = {name: text for name, text in definition.get("env", {}).items() if not is_credential(name)}
         model = variables.expand(definition.get("model", ""))
         settings = digest([definition["command"], model, definition.get("cwd"), env, sorted(definition["allow"])])
         task = prompted_task(use, self._run, settings, [text for _, text in names.agent_templates(definition)])

@@ -39,7 +39,7 @@ async def run(attempt: Attempt, kind: Kind, description: str) -> Any:
         place = [launch.argv, os.path.relpath(launch.cwd, attempt.scope.home.folder), launch.model]
         asked = [transcript.as_asked(), attempt.policy.parameters.get("return_type")]
         try:
-            await attempt.cache.look_up([kind.configuration(attempt.services.secrets), place, asked])
+            await attempt.cache.look_up([kind.configuration(), place, asked])
         except Reused as hit:
             transcript.take_over(hit.conversation)
             raise

@@ -15,7 +15,7 @@ from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.opening import Opening, opening_of, prompts_of
 from tricobbler._agents.chat.prompted import prompted_task
 from tricobbler._base.plain import digest
-from tricobbler._base.secrets import Secrets
+from tricobbler._base.secrets import Secrets, is_credential, without_credentials
 from tricobbler._base.text import quote, suggest
 from tricobbler._manifest import templates, variables
 from tricobbler._manifest.manifest import agents_of
@@ -160,10 +160,10 @@ class _ChatKind(Kind):
             needs += [(("fallback",), message) for _, message in inner.needs_to_ask]
         return Setup(mistakes, needs_to_ask=needs)
 
-    def configuration(self, secrets: Secrets) -> dict[str, Any]:
+    def configuration(self) -> dict[str, Any]:
         endpoint = Endpoint.of(self.definition)
-        query = [[name, secrets.mask(value)] for name, value in endpoint.query]
-        return super().configuration(secrets) | {"base_url": [secrets.mask(endpoint.url), query]}
+        query = [[name, value] for name, value in endpoint.query if name != "key" and not is_credential(name)]
+        return super().configuration() | {"base_url": [without_credentials(endpoint.url), query]}
 
     def _key_mistakes(self, agent_id: str, endpoint: Endpoint, folder: Path) -> Iterator[str]:
         variable = endpoint.key_variable(self.definition)
@@ -252,8 +252,6 @@ async def _run(chain: _Chain, fallback_digest: str, description: str, attempt: "
     ]
     conversation = Conversation(attempt, requesters, fallback_digest, opening)
     if attempt.cache is not None:
-        settings = [
-            kind.configuration(attempt.services.secrets) | {"model": model} for (_, kind), model in zip(chain, models)
-        ]
+        settings = [kind.configuration() | {"model": model} for (_, kind), model in zip(chain, models)]
         await conversation.look_up(attempt.cache, settings)
     return await conversation.run()
