@@ -6,8 +6,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -191,3 +192,84 @@ def test_without_an_address_a_local_cluster_comes_and_goes(run):
     assert result.results["a"] == 42
     assert {ip for _, listening in result.results["look"] for ip in listening} == {"127.0.0.1"}
     wait_until(lambda: not any(is_alive(pid) for pid, _ in result.results["look"]))
+
+
+def test_an_input_that_items_share_travels_to_each_worker_once(cluster, run):
+    big = "x" * 5_000_000
+    with counting_proxy(cluster.address) as (address, sent, _):
+        states = [
+            {"name": name, "depends_on": "big", "for_each": "range(8)", "isolation": "dask"} for name in ("size", "wc")
+        ]
+        agents = {"big": lambda: big, "size": lambda big, item: len(big) + item, "wc": CommandAgent(["wc", "-c"])}
+        results = run(["big", *states], agents, dask={"address": address}).results
+    assert (results["size"], set(results["wc"])) == ([len(big) + item for item in range(8)], {str(len(big) + 23)})
+    assert 2 * len(big) < sum(sent) < 5 * len(big)  # For each of two workers, once as a pickle and once as JSON.
+
+
+def test_seats_are_given_back_while_nothing_needs_them(cluster, run):
+    def other_user():
+        return cluster.client.gather(cluster.client.map(abs, [-1, -2], pure=False))
+
+    states = [{"name": "a", "for_each": "range(6)", "isolation": "dask"}, {"name": "other_user", "priority": 1}]
+    assert run(states, {"a": lambda: 1, "other_user": other_user}, dask={"address": cluster.address}).output == [1, 2]
+
+
+def test_a_worker_without_the_package_is_named(cluster, run):
+    def hide(is_hidden):
+        sys.modules.update({"tricobbler": None}) if is_hidden else sys.modules.pop("tricobbler")
+
+    cluster.client.run(hide, True)
+    try:
+        result = run([{"name": "a", "isolation": "dask"}], {"a": int}, dask={"address": cluster.address})
+    finally:
+        for worker in cluster.workers:
+            worker.kill()
+            worker.wait()
+    assert "lacks a package" in result.states["a"].error.message
+    assert "install tricobbler[dask] there" in result.states["a"].error.message
+
+
+def test_it_connects_again_after_dasks_scheduler_was_away(cluster, run):
+    def away():
+        cut()
+        return "back"
+
+    with counting_proxy(cluster.address) as (address, _, cut):
+        states = [
+            {"name": "before", "isolation": "dask", "priority": 3},
+            {"name": "away", "priority": 2},
+            {"name": "after", "isolation": "dask", "priority": 1, "max_retry": 1},
+        ]
+        assert run(states, {"before": int, "away": away, "after": int}, dask={"address": address}).status == "succeeded"
+
+
+@contextmanager
+def counting_proxy(target):
+    """An address that leads to Dask's scheduler, the sizes of what was sent there, and a way to cut all connections."""
+    sent, ends = [], []
+
+    def carry(source, sink, sizes):
+        with suppress(OSError):
+            while data := source.recv(1 << 20):
+                sizes.append(len(data))
+                sink.sendall(data)
+        cut([source, sink])
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                ends.extend(
+                    pair := (listener.accept()[0], socket.create_connection(("127.0.0.1", target.rpartition(":")[2])))
+                )
+                for way in ((*pair, sent), (*pair[::-1], [])):
+                    threading.Thread(target=carry, args=way, daemon=True).start()
+
+    def cut(these=ends):
+        for end in list(these):
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=accept, daemon=True).start()
+        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}", sent, cut
+        cut([listener, *ends])

@@ -138,7 +138,7 @@ class _CommandKind(Kind):
             where, collect = attempt.policy.isolation, partial(_collect, stdout)
             starting = start_process(attempt, where, collect, stderr, argv=argv, env=env, cwd=cwd)
             child = await stack.enter_async_context(starting)
-            child.send(frames.INPUT, stdin)
+            child.feed(stdin)
             child.send(frames.END_INPUT)
             exit_code = await wait_for_agent(attempt, child)
         if exit_code < 0:
@@ -156,7 +156,9 @@ class _CommandKind(Kind):
         except ValueError as error:
             raise invalid_result(f"stdout is not JSON ({error}); log to stderr, or set output: text", text) from None
 
-    def _call(self, attempt: "Attempt", argv: list[str], cwd: Path, env: Mapping[str, str], stdin: bytes) -> list[Any]:
+    def _call(
+        self, attempt: "Attempt", argv: list[str], cwd: Path, env: Mapping[str, str], stdin: list[bytes]
+    ) -> list[Any]:
         """All that the command is given, for the cache."""
         home = attempt.scope.home.folder
         scripts = [home / fact.name for fact in attempt.record.basis if fact.kind == "script"]
@@ -170,10 +172,10 @@ class _CommandKind(Kind):
             argv,
             os.path.relpath(cwd, home),
             values,
-            stdin.decode(errors="replace"),
+            b"".join(stdin).decode(errors="replace"),
         ]
 
-    def _render(self, attempt: "Attempt") -> tuple[list[str], Path, dict[str, str], bytes]:
+    def _render(self, attempt: "Attempt") -> tuple[list[str], Path, dict[str, str], list[bytes]]:
         """The arguments, the folder, the variables and stdin."""
         definition, namespace = self.definition, attempt.namespace
         env = variables.expand_values(definition.get("env", {})) | _facts(attempt)
@@ -189,14 +191,22 @@ class _CommandKind(Kind):
         # Scripts are looked at only now, since an earlier state may have written them.
         attempt.note_scripts(attempt.scope.home.scripts.run_by(argv, cwd, env.get("PATH")))
         if "stdin" in definition:
-            return argv, cwd, env, namespace.text(definition["stdin"]).encode(errors="replace")
+            return argv, cwd, env, [namespace.text(definition["stdin"]).encode(errors="replace")]
         used = templates.names_in(text for _, text in names.agent_templates(definition))
         sent = names.unused_args(attempt.policy, used) | attempt.inputs.load()
         try:
-            return argv, cwd, env, json.dumps(as_data(sent, strict=True)).encode() + b"\n"
+            return argv, cwd, env, _json_in_pieces(as_data(sent, strict=True))
         except NotData as error:
             message = f"the inputs cannot be sent as JSON: {error}"
             raise failure("exception", "TypeError", message, "prompt_issue") from None
+
+
+def _json_in_pieces(values: Mapping[str, Any]) -> list[bytes]:
+    """One line of JSON. Each value is a piece of its own, and so the same bytes for every item that shares it."""
+    texts = ["{"]
+    for place, (name, value) in enumerate(values.items()):
+        texts += [f"{', ' if place else ''}{json.dumps(name)}: ", json.dumps(value)]
+    return [text.encode() for text in (*texts, "}\n")]
 
 
 def _ends(secrets: Secrets, *streams: bytes | bytearray) -> str:

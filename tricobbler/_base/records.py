@@ -89,6 +89,8 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     """`RUN/ID` of the attempt whose result it has taken from the cache."""
     is_parked: bool = False
     """Whether it was cancelled only because its instance has to wait."""
+    is_in_items: bool = False
+    """Whether it is a list that leaves its results in its items' attachments."""
     status: AttemptStatus | None = None
     error: ErrorInfo | None = None
     duration: float | None = None

@@ -5,8 +5,9 @@ import pickle
 import signal
 import socket
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
+from itertools import groupby, islice
 from pathlib import Path
 from time import perf_counter
 
@@ -17,12 +18,14 @@ from tricobbler._base.failures import AttemptFailed, failure
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import one_line
 from tricobbler._isolation import frames
-from tricobbler._isolation.fork_server import ForkServer
+from tricobbler._isolation.fork_server import ForkServers
+from tricobbler._isolation.preloading import NOTHING, Preload
 from tricobbler._runtime.resources import Resources
 
 _BACKSTOP_SECONDS = 3.0
 """How long after the grace a silent keeper is given up."""
 _BOOT_SECONDS = 60.0
+_PIECES_AT_ONCE = 64
 _LONGEST_LINE = 1 << 16
 Sink = Callable[["Child", bytes], None]
 """Takes what a child has written."""
@@ -55,6 +58,12 @@ class Child:
         """Queue a frame. Queueing never waits, so no cancellation can cut a frame in two."""
         self._outbox += map(memoryview, (frames.header(tag, sum(map(len, pieces))), *pieces))
         self._has_mail.set()
+
+    def feed(self, pieces: Iterable[bytes]) -> None:
+        """Queue its input. A large piece gets a frame of its own, by which a Dask worker may know it again."""
+        for is_large, run in groupby(pieces, lambda piece: len(piece) >= frames.LARGE):
+            for together in ([piece] for piece in run) if is_large else [list(run)]:
+                self.send(frames.INPUT, *together)
 
     async def wait(self) -> int:
         """The exit code, negative for a signal."""
@@ -90,14 +99,16 @@ class Child:
             self._has_mail = anyio.Event()
             while self._outbox:
                 try:
-                    sent = self._link.send(self._outbox[0]) if self._outbox[0] else 0
+                    sent = self._link.sendmsg(list(islice(self._outbox, _PIECES_AT_ONCE)))
                 except BlockingIOError:
                     await anyio.wait_writable(self._link)
                 except OSError:  # The keeper is gone, and the reader is about to see that.
                     return
                 else:
-                    if rest := self._outbox.popleft()[sent:]:
-                        self._outbox.appendleft(rest)
+                    while self._outbox and sent >= len(self._outbox[0]):
+                        sent -= len(self._outbox.popleft())
+                    if sent:
+                        self._outbox[0] = self._outbox[0][sent:]
 
     async def _read(self) -> None:
         splitter = frames.Splitter()
@@ -112,6 +123,8 @@ class Child:
     def _receive(self, tag: int, payload: bytes) -> None:
         if tag == frames.READY:
             self.ready.set()
+        elif tag == frames.UNAVAILABLE:
+            self._sink_error = self._sink_error or AttemptFailed(pickle.loads(payload))
         elif tag == frames.STARTED:
             self._pid = int(payload)
         elif tag == frames.EXITED:
@@ -138,18 +151,18 @@ class Child:
 
 
 @asynccontextmanager
-async def _fork_server() -> AsyncIterator[ForkServer]:
-    server = ForkServer()
+async def _fork_servers() -> AsyncIterator[ForkServers]:
+    servers = ForkServers()
     try:
-        yield server
+        yield servers
     finally:
-        server.close()
+        servers.close()
 
 
-async def connect_here(resources: Resources) -> socket.socket:
+async def connect_here(resources: Resources, preload: Preload = NOTHING) -> socket.socket:
     """A socket to a new keeper on this machine."""
-    server = await resources.client(ForkServer, _fork_server)
-    return await resources.threads.run(server.connect)
+    servers = await resources.client(ForkServers, _fork_servers)
+    return await resources.threads.run(servers.connect, preload)
 
 
 def local_spec(grace: float, argv: Sequence[str] | None, cwd: str | Path, env: Mapping[str, str]) -> frames.Spec:

@@ -5,11 +5,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 _HEADER = struct.Struct("!IQ")
+LARGE = 64 * 1024
+"""Input of this size or more travels to a Dask worker only once."""
 
 # To a keeper.
 SPEC, INPUT, END_INPUT, TERMINATE = range(4)
 # From a keeper.
 READY, STARTED, STDOUT, STDERR, EXITED = range(4, 9)
+# In place of a keeper, from our own side: the error that says why there is none.
+UNAVAILABLE = 9
 
 
 class Spec(NamedTuple):

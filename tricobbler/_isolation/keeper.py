@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import json
 import math
 import os
 import pickle
@@ -17,7 +18,7 @@ from typing import NoReturn
 
 import anyio
 
-from tricobbler._isolation import frames, python_child
+from tricobbler._isolation import frames, preloading, python_child
 from tricobbler._isolation.frames import Spec
 
 _CHUNK = 1 << 16
@@ -30,9 +31,17 @@ _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
 _prctl = getattr(ctypes.CDLL(None), "prctl", lambda *_: 0)  # Linux only.
 
 
-def serve(descriptor: int) -> NoReturn:
+def main(descriptor: str, preload: str) -> NoReturn:
+    """The fork server's program. `preload` is JSON."""
+    parent, wanted, env = os.getppid(), preloading.Preload(*json.loads(preload)), dict(os.environ)
+    del sys.argv[1:]
+    if wanted.modules and not preloading.load(wanted):
+        os.execve(sys.executable, [*sys.orig_argv[:-1], json.dumps(preloading.NOTHING)], env)
+    _serve(socket.socket(fileno=int(descriptor)), parent, dict(os.environ.items() - env.items()))
+
+
+def _serve(control: socket.socket, parent: int, set_by_imports: dict[str, str]) -> NoReturn:
     """Fork a keeper for each socket that arrives, until the scheduler is gone."""
-    control, parent = socket.socket(fileno=descriptor), os.getppid()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     anyio.run(anyio.sleep, 0)  # Loads the backend, or each async function would pay 20 ms for that.
     gc.freeze()  # A collection in a child would copy every page.
@@ -48,7 +57,7 @@ def serve(descriptor: int) -> NoReturn:
             if received and os.fork() == 0:
                 try:
                     control.close()
-                    _Keeper(socket.socket(fileno=received[0])).run()
+                    _Keeper(socket.socket(fileno=received[0]), set_by_imports).run()
                 finally:
                     os._exit(0)
         for each in received:
@@ -57,7 +66,8 @@ def serve(descriptor: int) -> NoReturn:
 
 
 class _Keeper:
-    def __init__(self, link: socket.socket) -> None:
+    def __init__(self, link: socket.socket, set_by_imports: dict[str, str]) -> None:
+        self._set_by_imports = set_by_imports
         self._link, self._server = link, os.getppid()
         self._splitter = frames.Splitter()
         self._to_scheduler, self._to_child = bytearray(frames.frame(frames.READY)), bytearray()
@@ -190,7 +200,7 @@ class _Keeper:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})  # Until the child has its own handler.
         if (child := os.fork()) == 0:
             self._link.detach()
-            _become_child(spec, (stdin[0], stdout[1], stderr[1]))
+            _become_child(spec._replace(env=spec.env | self._set_by_imports), (stdin[0], stdout[1], stderr[1]))
         self._child = child
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
         for descriptor in (stdin[0], stdout[1], stderr[1]):
@@ -256,6 +266,7 @@ def _become_child(spec: Spec, streams: tuple[int, int, int]) -> NoReturn:
         if not spec.is_on_worker or os.path.isdir(spec.cwd):
             os.chdir(spec.cwd)
         if spec.argv is None:
+            preloading.reseed()
             code = python_child.main()
         else:
             for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and programs would inherit that.

@@ -24,6 +24,10 @@ class OwnModules:
             name for name, module in list(sys.modules.items()) if name != "__main__" and places.own_file_of(module)
         ]
 
+    def asked_for(self) -> dict[str, Source | None]:
+        """The answers that earlier children got. The next is sent them unasked, which spares it a round trip each."""
+        return dict(self._sources)
+
     def source(self, name: str) -> Source | None:
         """The source of one of the user's modules, imported here yet or not."""
         if name not in self._sources:

@@ -10,6 +10,7 @@ import anyio
 
 from tricobbler._isolation import frames, trace_context
 from tricobbler._isolation.child import Child, Sink, connect_here, local_spec, start_child
+from tricobbler._isolation.preloading import NOTHING, Preload
 from tricobbler._manifest.policies import Isolation
 from tricobbler._runtime.attempt import Attempt
 
@@ -49,6 +50,7 @@ async def start_process(
     env: Mapping[str, str],
     cwd: str | Path,
     spares_daemons: bool = True,
+    preload: Preload = NOTHING,
 ) -> AsyncIterator[Child]:
     """A command, or without `argv` a Python child. It has the environment of its machine, plus `env`."""
     resources, grace = attempt.services.resources, attempt.services.execution.grace
@@ -56,13 +58,13 @@ async def start_process(
     if where == "dask":
         from tricobbler._isolation.dask_cluster import connect_to_worker
 
-        connect = partial(connect_to_worker, attempt.services)
+        connect = partial(connect_to_worker, attempt.services, preload)
         spec = frames.Spec(grace, None if argv is None else list(argv), str(cwd), dict(env), is_on_worker=True)
         async with start_child(resources, connect, spec, on_stdout, on_stderr, attempt.deadline.queueing) as child:
             yield child
         return
     crowd = resources.value(_Crowd, _Crowd)
-    connect = partial(connect_here, resources)
+    connect = partial(connect_here, resources, preload)
     spec = local_spec(grace, argv, cwd, env)._replace(spares_daemons=spares_daemons)
     crowd.enter(attempt)
     try:

@@ -10,6 +10,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -158,18 +159,24 @@ def main() -> int:
     except BaseException as error:
         tag, payload = FAILURE, pickle.dumps(failures.describe(error))
     trace_context.flush()
-    sys.stdout.flush()
+    for stream in filter(None, (sys.stdout, sys.__stdout__)):  # A preloaded module may have kept the second.
+        with suppress(ValueError):
+            stream.flush()
     pipe.send(tag, payload)
     return 0
 
 
 def _run(pipe: _Pipe) -> Any:
-    path, names, aliases = pickle.loads(pipe.job.get())
+    path, names, aliases, sources, pieces = pickle.loads(pipe.job.get())
     if path is not None:
         sys.path[:] = path
-    own_modules.install_finders(names, aliases, lambda name: pipe.ask("module", name))
+    own_modules.install_finders(
+        names, aliases, lambda name: sources[name] if name in sources else pipe.ask("module", name)
+    )
     function: Function
-    function, arguments, brief = pickle.loads(pipe.job.get())
+    function, (brief, arguments), *large = (pickle.loads(pipe.job.get()) for _ in range(pieces))
+    for each in large:
+        arguments |= each
     _stand_in_for_script(function.callable)
     trace_context.enter()
     # The usual last resort writes to stderr, which would put each warning into the log a second time.

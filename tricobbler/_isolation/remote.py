@@ -11,15 +11,19 @@ import cloudpickle
 
 from tricobbler._base import failures
 from tricobbler._base.errors import TricobblerError
+from tricobbler._base.plain import is_small
 from tricobbler._code import namesakes
+from tricobbler._code.heavy_imports import installed_imports
 from tricobbler._isolation import frames, python_child
 from tricobbler._isolation.child import Child, OutputLog, crash
 from tricobbler._isolation.function import Function
 from tricobbler._isolation.own_modules import OwnModules
+from tricobbler._isolation.preloading import Preload
 from tricobbler._isolation.processes import start_process, wait_for_agent
 from tricobbler._manifest.policies import Isolation
 from tricobbler._runtime.attempt import Attempt
 from tricobbler._runtime.link import LocalLink
+from tricobbler._runtime.runtime import Brief
 
 
 def pack(value: Any) -> bytes:
@@ -27,22 +31,35 @@ def pack(value: Any) -> bytes:
     return cloudpickle.dumps(value)  # type: ignore[no-any-return]
 
 
+def _pack_job(function: Function, arguments: dict[str, Any], brief: Brief) -> list[bytes]:
+    """Whatever may be large is packed by itself, so that it is the same bytes for every item that shares it."""
+    small = {name: value for name, value in arguments.items() if is_small(value)}
+    large = [pack({name: value}) for name, value in arguments.items() if name not in small]
+    return [pack(function), pack((brief, dict.fromkeys(arguments) | small)), *large]
+
+
 async def call_remotely(
     attempt: Attempt, function: Function, arguments: dict[str, Any], where: Isolation, is_agent: bool
 ) -> Any:
     """The function's result. Anything else that can happen to it is raised as AttemptFailed."""
     services = attempt.services
-    job = await services.threads.run(pack, (function, arguments, attempt.brief))
+    job = await services.threads.run(_pack_job, function, arguments, attempt.brief)
+    path = None if where == "dask" else [str.__str__(os.path.abspath(folder)) for folder in sys.path]
+    find_imports = partial(installed_imports, function.callable, is_for_another_machine=where == "dask")
+    preload = Preload(services.resources.value((Preload, id(function), where), find_imports), path)
     session = _Session(attempt, is_agent)
     folder = attempt.scope.home.folder
     aliases = services.resources.value((namesakes.aliases, folder), partial(namesakes.aliases, folder))
     output = OutputLog(attempt.write_log)
-    starting = start_process(attempt, where, session.receive, output, argv=None, env={}, cwd=os.getcwd())
+    starting = start_process(
+        attempt, where, session.receive, output, argv=None, env={}, cwd=os.getcwd(), preload=preload
+    )
     try:
         async with starting as child:
-            path = None if where == "dask" else [str.__str__(os.path.abspath(folder)) for folder in sys.path]
-            _send(child, python_child.JOB, pickle.dumps((path, session.modules.names, aliases)))
-            _send(child, python_child.JOB, job)
+            modules = session.modules
+            _send(child, python_child.JOB, pickle.dumps((path, modules.names, aliases, modules.asked_for(), len(job))))
+            for payload in job:
+                _send(child, python_child.JOB, payload)
             del job, arguments
             exit_code = await (wait_for_agent(attempt, child) if is_agent else child.wait())
     except BaseException:
@@ -60,7 +77,7 @@ async def call_remotely(
 
 
 def _send(child: Child, tag: int, payload: bytes) -> None:
-    child.send(frames.INPUT, frames.header(tag, len(payload)), payload)
+    child.feed([frames.header(tag, len(payload)), payload])
 
 
 def _unpack(payload: bytes) -> Any:

@@ -34,6 +34,7 @@ class Graph:
             for name in needs:
                 self.dependents[name].append(state.name)
         self.order = self._plan_order()
+        self.position = {name: place for place, name in enumerate(self.order)}
         self.groups: list[list[str]] = [[] for _ in keys]
         for name in self.order:
             self.groups[self.group_of[name]].append(name)
@@ -74,10 +75,18 @@ class Graph:
                     yield need
 
     def predecessors(self, name: str) -> Iterator[str]:
-        """Every state that precedes `name`, in no order."""
-        yield from self.ancestors_in_group(name)
-        for group in range(self.group_of[name]):
-            yield from self.groups[group]
+        """Every state that precedes `name`, backwards through the plan's order. The first few cost little."""
+        group, seen, nearest = self.group_of[name], {name}, [(0, name)]
+        while nearest:
+            current = heapq.heappop(nearest)[1]
+            if current != name:
+                yield current
+            for need in self.needs[current]:
+                if need not in seen and self.group_of[need] == group:
+                    seen.add(need)
+                    heapq.heappush(nearest, (-self.position[need], need))
+        for earlier in reversed(range(group)):
+            yield from reversed(self.groups[earlier])
 
     def precedes(self, first: str, second: str) -> bool:
         """Whether `first` is in an earlier group than `second`, or `second` depends on it."""

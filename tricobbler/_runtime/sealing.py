@@ -21,6 +21,7 @@ from tricobbler._runtime.attempt import Attempt, Ending
 from tricobbler._runtime.services import Services
 from tricobbler._store import attachments, layout
 from tricobbler._store.attachments import Staged
+from tricobbler._store.gathering import InPlace
 
 Describe = Callable[[Any], object]
 _DESCRIPTION_CHARACTERS = 500
@@ -47,9 +48,10 @@ async def commit(
     if ending.error:
         ending.error = failures.for_the_record(ending.error, services.secrets)
         attempt.log.write(_for_the_log(ending.error), "ERROR")
-    services.owner.commit(staged or _stage_small(attempt, ending), attempt.log)
+    staged = staged or _stage_small(attempt, ending)
+    services.owner.commit(staged, attempt.log)
     if is_worth_syncing(services, attempt.deadline.elapsed) or not attempt.policy.idempotent:
-        await services.threads.run(services.owner.sync, [attempt.record])
+        await services.syncing.sync(attempt.record.execution_id, staged.data)
     ending.result = None
     return ending
 
@@ -107,8 +109,8 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
         texts["text"] = masked[: limits.RESULT_TEXT_CHARACTERS]
     if len(text) > limits.RESULT_TEXT_CHARACTERS:
         texts["is_cut"] = True
-        with suppress(Exception):  # Without it, `diff` says that it cannot tell.
-            texts["digest"] = _digest_of(ending.result)
+        with suppress(Exception):  # Without it, `diff` says that it cannot tell. It compares a list by its items.
+            texts["digest"] = None if attempt.record.role == "gather" else _digest_of(ending.result)
     if ending.status == "failed" and attempt.output is not None:
         texts["output"] = attempt.output()
     return texts
@@ -146,18 +148,28 @@ def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, d
         and (failed := attempt.failed_checks(ending.result))
     ):
         raise failures.invalid_result(failed, _result_text(ending))
-    texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
+    if isinstance(ending.result, InPlace):
+        attachment, texts = _of_list_in_place(attempt, ending.result)
+    else:
+        texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
+        attachment = _attachment(attempt, ending, texts["description"])
     path = attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}")
     try:
-        return attachments.write_any(
-            path, _attachment(attempt, ending, texts["description"]), texts, attempt.services.folder
-        )
+        return attachments.write_any(path, attachment, texts, attempt.services.folder)
     except (pickle.PickleError, StoreError) as error:
         with suppress(OSError):
             os.unlink(path)
         if isinstance(error, StoreError):
             raise
         raise failures.unstorable(f"{error}{where_pickling_fails(ending.result)}", error.__cause__) from None
+
+
+def _of_list_in_place(attempt: Attempt, gathered: InPlace) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its attachment and its texts. Those also hold all that a reader needs to put the list together."""
+    texts = _texts(attempt, Ending("succeeded", gathered.start))
+    attachment = _attachment(attempt, Ending("succeeded", gathered.references), texts["description"])
+    rest = {key: value for key, value in attachment.items() if key != "result"}
+    return attachment, texts | {"is_cut": True, "items": gathered.items, "attachment": rest}
 
 
 def _description(attempt: Attempt, describe: Describe, result: Any) -> str | None:

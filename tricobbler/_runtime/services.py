@@ -16,6 +16,7 @@ from tricobbler._runtime.files import Files
 from tricobbler._runtime.given import Given
 from tricobbler._runtime.resources import Resources
 from tricobbler._runtime.run_log import RunLog
+from tricobbler._runtime.syncing import Syncing
 from tricobbler._runtime.threads import Threads
 from tricobbler._runtime.watchdog import Watchdog
 from tricobbler._store.owner import Owner
@@ -37,6 +38,7 @@ class Services:
     log: RunLog
     resources: Resources
     threads: Threads
+    syncing: Syncing
     watchdog: Watchdog
     emit: Callable[[str, str, str, dict[str, Any]], None]
     """Publish an event: its type, state, execution id and details."""

@@ -1,8 +1,8 @@
 """The one access view. Arguments, templates, prompts, `runtime.context` and the MCP tools all get their data here."""
 
+import threading
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import attrs
@@ -68,6 +68,10 @@ class AccessView(RunView):
         self._policy = policy
         self._own = own
         self._record = record
+        self._ancestors: set[str] = set()
+        self._unwalked = graph.predecessors(own.state)
+        self._walked_to = graph.position[own.state]
+        self._walking = threading.Lock()
 
     @property
     def status(self) -> str:
@@ -117,9 +121,19 @@ class AccessView(RunView):
         for record in self._results_of([state]):
             self.note_read(record)
 
-    def results(self) -> list[AttemptRecord]:
+    def results(self, most: int) -> list[AttemptRecord]:
         self._require("contents")
-        return self._results_of([name for name in self.names() if access.may_open(self._policy, name)])
+        graph = self._graph
+        names: Iterable[str] = graph.predecessors(self._own.state)
+        if self._policy.accessibility != "all":
+            names = sorted(graph.needs[self._own.state], key=graph.position.__getitem__, reverse=True)
+        looked_at, found = [], 0
+        for name in names:
+            if found >= most:
+                break
+            looked_at.append(name)
+            found += self.instance.states[name].result is not None
+        return self._results_of(looked_at)
 
     def latest(self, state: str) -> AttemptRecord | None:
         record = super().latest(state)
@@ -137,13 +151,16 @@ class AccessView(RunView):
             self._record(MissedLine(id=self._own.execution_id, states=new))
         return [record for record in results.values() if record is not None]
 
-    @cached_property
-    def _ancestors(self) -> frozenset[str]:
-        return frozenset(self._graph.ancestors_in_group(self._own.state))
-
     def _precedes(self, state: str) -> bool:
         group_of = self._graph.group_of
-        return state in group_of and (group_of[state] < group_of[self._own.state] or state in self._ancestors)
+        if group_of.get(state) != group_of[self._own.state]:
+            return state in group_of and group_of[state] < group_of[self._own.state]
+        position = self._graph.position
+        with self._walking:  # Only as far back as the question needs, or a long chain would take its length squared.
+            while self._walked_to > position[state] and (nearest := next(self._unwalked, None)) is not None:
+                self._ancestors.add(nearest)
+                self._walked_to = position[nearest]
+        return state in self._ancestors
 
     def _sees(self, record: AttemptRecord) -> bool:
         if record.instance != self._own.instance:

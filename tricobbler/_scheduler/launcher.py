@@ -24,7 +24,7 @@ from tricobbler._scheduler.evaluation import feedback_for
 from tricobbler._scheduler.publisher import Publisher
 from tricobbler._scheduler.steps import Body, Step
 from tricobbler._scheduler.supervising import Barriers, Supervisor
-from tricobbler._store import layout, outcomes, signals
+from tricobbler._store import gathering, layout, outcomes, signals
 from tricobbler._store.lines import StartLine
 
 if TYPE_CHECKING:
@@ -174,7 +174,7 @@ class Launcher:
         try:
             if step.task is not None and step.agent is not None and start.role in _AGENT_ROLES:
                 if not step.policy.idempotent:  # After a power cut, the journal must still show that this began.
-                    await services.threads.run(services.owner.sync)
+                    await services.syncing.sync()
                 lookup = attempt.cache = self._cache.use_for(attempt, self._body, step) if self._cache else None
                 ending = await attempt.run(step.work())
                 if lookup and ending.status == "succeeded":
@@ -225,14 +225,11 @@ class Launcher:
     def _work_without_agent(self, start: m.Start) -> Callable[[Attempt], Awaitable[Any]]:
         owner = self._services.owner
 
-        def gather() -> list[Any]:
-            return [owner.attachment(owner.history.attempts[key])["result"] if key else None for key in start.gathered]
-
         async def body(attempt: Attempt) -> Any:
             if start.error is not None:
                 raise AttemptFailed(start.error)
             if start.role == "gather":
-                return await self._services.threads.run(gather)
+                return await self._services.threads.run(gathering.gather, owner, start.gathered)
             if start.role == "set":
                 return overruling.value_set(owner, (attempt.state.set_files or {})[start.part])
             if start.role == "conclude":

@@ -23,6 +23,7 @@ from tricobbler._runtime import sealing
 from tricobbler._runtime.resources import Resources, open_resources
 from tricobbler._runtime.run_log import RunLog
 from tricobbler._runtime.services import Services
+from tricobbler._runtime.syncing import Syncing
 from tricobbler._runtime.watchdog import Watchdog
 from tricobbler._scheduler import forecast, overruling, recording
 from tricobbler._scheduler.blocking import run_blocking
@@ -128,6 +129,7 @@ class Run:
             log=log,
             resources=resources,
             threads=resources.threads,
+            syncing=Syncing(owner, resources.threads, is_always=self.workflow.execution.fsync == "always"),
             watchdog=held.enter_context(closing(Watchdog(resources.threads, log.warn))),
             emit=publisher.emit,
         )
@@ -143,7 +145,7 @@ class Run:
             output = await self._driver(services, publisher).run(first)
             log.sum_up_warnings()
             if sealing.is_worth_syncing(services, time.monotonic() - began) and not log.store_failure:
-                await resources.threads.run(owner.sync)
+                await resources.threads.run(owner.sync, {}, False)  # In place, so that readers see the end.
         else:
             self._publish_start(services, publisher, {})
         ending = {"status": owner.history.status or "stopped", "reason": owner.history.reason}

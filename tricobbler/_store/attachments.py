@@ -9,7 +9,8 @@ import io
 import json
 import os
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import IO, Any, NamedTuple, Protocol
@@ -17,15 +18,17 @@ from typing import IO, Any, NamedTuple, Protocol
 import attrs
 import msgspec
 
+from tricobbler._base import limits
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import SMALL, FrozenDict, FrozenList
 from tricobbler._base.values import ErrorInfo
 from tricobbler._code import pickled_modules
-from tricobbler._store import layout, lines
+from tricobbler._store import layout, lines, text_copy
 from tricobbler._store.lines import FinishLine
 
 _PROTOCOL = 5
 _CHUNK = 1 << 20
+_SHARED_BYTES = 5 * limits.RESULT_TEXT_CHARACTERS
 
 
 class _Pickler(pickle.Pickler):
@@ -78,6 +81,8 @@ class Staged(NamedTuple):
     path: str
     finish: FinishLine
     encoded: bytes
+    data: bytes | None = None
+    """All of a small file."""
 
 
 def _finish_line(
@@ -99,12 +104,12 @@ def write_small(
 ) -> Staged:
     """Write the attachment of a result that `is_small`."""
     pickled = pickle.dumps(attachment, _PROTOCOL)
-    body = pickled + b"\n" + _texts_line(texts)
+    body = pickled + b"\n" + _texts_line(texts, lambda: pickled)
     finish = _finish_line(attachment, error, hashlib.sha256(body).hexdigest(), len(pickled), len(body))
     finish.parked = is_parked
     encoded = lines.encode(finish)
-    layout.write_file(path, body + encoded)
-    return Staged(path, finish, encoded)
+    layout.write_file(path, data := body + encoded)
+    return Staged(path, finish, encoded, data)
 
 
 def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], workflow_folder: Path) -> Staged:
@@ -113,19 +118,23 @@ def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], work
     pickler = _Pickler(sink)
     _or_refuse("cannot be pickled", lambda: pickler.dump(attachment))
     pickler.clear_memo()
-    if not pickler.is_plain:
+    if not pickler.is_plain and "items" not in texts:
         with layout.writing(path), open(path, "rb") as file:
             _or_refuse("cannot be loaded back from its pickle", lambda: pickle.load(file))
     pickle_size = sink.size
-    sink.write(b"\n" + _texts_line(texts))
+    with layout.writing(path):
+        sink.write(b"\n" + _texts_line(texts, lambda: layout.read_start(path, min(pickle_size, _SHARED_BYTES))))
     finish = _finish_line(attachment, None, sink.hash.hexdigest(), pickle_size, sink.size)
+    finish.is_in_items = "items" in texts
     finish.modules = pickled_modules.files_of(pickler.modules, workflow_folder) or None
     encoded = lines.encode(finish)
     sink.write(encoded)
     return Staged(path, finish, encoded)
 
 
-def _texts_line(texts: dict[str, Any]) -> bytes:
+def _texts_line(texts: dict[str, Any], start_of_pickle: Callable[[], bytes]) -> bytes:
+    if text_copy.is_worth_sharing(texts.get("text", "")):
+        texts = texts | {"text": text_copy.pieces_of(texts["text"], start_of_pickle())}
     try:
         return msgspec.json.encode(texts) + b"\n"
     except UnicodeEncodeError:
@@ -184,22 +193,34 @@ def load(path: str, record: Sealed, workflow_folder: Callable[[], Path | None]) 
             ) from None
 
 
-def load_texts(path: str, record: Sealed) -> dict[str, Any]:
-    """`description`, the result as `text`, whether that `is_cut` and then a `digest`, and a command's `output`."""
+@contextmanager
+def _texts_in(path: str, record: Sealed) -> Iterator[tuple[dict[str, Any], IO[bytes]]]:
     with _open_verified(path, record) as file:
         file.seek(record.pickle_size)
         try:
-            texts = json.loads(file.read(max(record.size - record.pickle_size, 0)))
-            description = str(texts["description"])
-            return {
-                "description": description,
-                "text": str(texts.get("text", description)),
-                "is_cut": "is_cut" in texts,
-                "digest": texts.get("digest"),
-                "output": str(texts.get("output", "")),
-            }
-        except (ValueError, LookupError, TypeError):
+            yield json.loads(file.read(max(record.size - record.pickle_size, 0))), file
+        except (ValueError, LookupError, TypeError, OSError):
             raise StoreError(f"the attachment {record.execution_id} is damaged; redo its state") from None
+
+
+def load_texts(path: str, record: Sealed) -> dict[str, Any]:
+    """`description`, the result as `text`, whether that `is_cut` and then a `digest`, and a command's `output`."""
+    with _texts_in(path, record) as (texts, file):
+        description = str(texts["description"])
+        text = texts.get("text", description)
+        return {
+            "description": description,
+            "text": text_copy.text_of(text, file, _SHARED_BYTES) if isinstance(text, list) else str(text),
+            "is_cut": "is_cut" in texts,
+            "digest": texts.get("digest"),
+            "output": str(texts.get("output", "")),
+        }
+
+
+def load_list(path: str, record: Sealed) -> tuple[dict[str, Any], list[str | None]]:
+    """Of a list whose results are in its items' attachments: the rest of its attachment, and their execution ids."""
+    with _texts_in(path, record) as (texts, _):
+        return dict(texts["attachment"]), msgspec.convert(texts["items"], list[str | None])
 
 
 def recover_finish(path: str, execution_id: str) -> FinishLine | None:

@@ -64,7 +64,7 @@ class RunReader:
 
     def last_results(self, n: int = 1) -> list[dict[str, Any]]:
         """The attachments of the last `n` states that succeeded, the newest first. This unpickles."""
-        return [self.get_attachment(record.execution_id) for record in self._view.results()[::-1][: max(n, 0)]]
+        return [self.get_attachment(record.execution_id) for record in self._view.results(max(n, 0))]
 
     def get_transcript(self, execution_id: str) -> list[dict[str, Any]]:
         """The messages of a chat attempt, so far. For a loop, those of its last round. Other attempts have none."""

@@ -3,10 +3,13 @@
 import json
 import os
 import threading
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
+from tricobbler._base.errors import StoreError
 from tricobbler._base.records import AttemptRecord
+from tricobbler._base.text import quote
 from tricobbler._store import attachments, journal, layout, lease
 from tricobbler._store.history import History
 from tricobbler._store.lines import FinishLine
@@ -50,7 +53,28 @@ class RunFolder:
 
     def attachment(self, record: AttemptRecord) -> dict[str, Any]:
         """A committed attempt's attachment."""
-        return attachments.load(self.file(record.execution_id, layout.PICKLE), record, self._workflow_folder)
+        path = self.file(record.execution_id, layout.PICKLE)
+        if not record.is_in_items:
+            return attachments.load(path, record, self._workflow_folder)
+        rest, items = attachments.load_list(path, record)
+        return {"result": self.results_of(items)} | rest
+
+    def results_of(self, execution_ids: Iterable[str | None]) -> list[Any]:
+        """The result of each of these items, and None for each None."""
+        return [self.attachment(self._item(key))["result"] if key else None for key in execution_ids]
+
+    def _item(self, execution_id: str) -> AttemptRecord:
+        record = self.history.attempts.get(execution_id)
+        if record is None or record.is_in_items:
+            raise StoreError(f"a list names the attempt {quote(execution_id)}, which is no item; redo its state")
+        return record
+
+    def items_in_place(self, record: AttemptRecord) -> list[AttemptRecord]:
+        """The attempts whose attachments hold a list's results, if its own does not. Raises StoreError."""
+        if not record.is_in_items:
+            return []
+        _, items = attachments.load_list(self.file(record.execution_id, layout.PICKLE), record)
+        return [self._item(key) for key in items if key]
 
     def _workflow_folder(self) -> Path | None:
         return self.origin("folder")
@@ -70,7 +94,9 @@ class RunFolder:
 
     def is_intact(self, record: AttemptRecord) -> bool:
         """Whether a committed attempt's attachment is still whole."""
-        return attachments.is_intact(self.file(record.execution_id, layout.PICKLE), record)
+        if not attachments.is_intact(self.file(record.execution_id, layout.PICKLE), record):
+            return False
+        return not record.is_in_items or all(map(self.is_intact, self.items_in_place(record)))
 
     def transcript(self, execution_id: str) -> list[dict[str, Any]]:
         """The whole lines of a chat attempt's transcript. Other attempts have none."""

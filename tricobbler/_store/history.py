@@ -412,7 +412,7 @@ class History:
         if line.parameters is not None:
             for name, digest in line.parameters.items():
                 self._rest_on_parameter(attempt, name, digest)
-        attempt.is_parked = line.parked
+        attempt.is_parked, attempt.is_in_items = line.parked, line.is_in_items
         if attempt.opens is not None:
             inner = self.instances[attempt.opens]
             attempt.basis |= {Fact("instance", inner.key, str(inner.revision), inner.worker)}

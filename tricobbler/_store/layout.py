@@ -25,9 +25,12 @@ SERVERS = "servers"
 FILES = "files"
 OUTPUT = "output.json"
 LISTS = "lists"
+SYNCED = "synced.bin"
 CACHE, DRAFT, REMOVED = ".cache", ".new-", ".removed-"
 LOG, PICKLE, TRANSCRIPT, CLAIM, STAGED = ".log", ".pkl", ".chat.jsonl", ".claim", ".tmp"
 
+EXECUTION_ID = re.compile(r"\A[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}\Z")
+"""It names files, so it must never lead out of the folder."""
 _RUN_ID = re.compile(r"\w[\w.+=@ -]{0,127}")
 _UNSAFE = re.compile(r"[^A-Za-z0-9_-]+")
 _LONGEST_NAME = 60

@@ -14,9 +14,9 @@ from tricobbler._base.ledger import SkipCause
 from tricobbler._base.outline import Count, Seconds, StateEntry
 from tricobbler._base.records import AttemptStatus, Role, RunStatus, Tokens
 from tricobbler._base.values import ErrorInfo, Feedback
+from tricobbler._store.layout import EXECUTION_ID
 
-ExecutionId = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9_-][A-Za-z0-9_.-]{0,200}\Z")]
-"""It names files, so it must never lead out of the folder."""
+ExecutionId = Annotated[str, msgspec.Meta(pattern=EXECUTION_ID.pattern)]
 
 
 class _Line(msgspec.Struct, tag_field="type", omit_defaults=True, kw_only=True):
@@ -232,6 +232,8 @@ class FinishLine(_Line, tag="finish"):
     error: ErrorInfo | None = None
     modules: dict[str, str] | None = None
     parked: bool = False
+    is_in_items: bool = False
+    """Whether it is a list that leaves its results in its items' attachments."""
     parameters: dict[str, str] | None = None
     """Only in format 1, in place of `parameter` lines."""
 

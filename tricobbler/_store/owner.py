@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,9 @@ from tricobbler._base.errors import StoreError, UsageError
 from tricobbler._base.records import FORMAT, AttemptRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.version import __version__
-from tricobbler._store import journal, layout, lines, logs
+from tricobbler._store import durability, journal, layout, lines, logs
 from tricobbler._store.attachments import Staged
+from tricobbler._store.durability import Attached
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import History
 from tricobbler._store.lease import Lease
@@ -34,11 +35,12 @@ class Owner(RunFolder):
         self._lease = lease
         self._appending = threading.Lock()
         self._syncing = threading.Lock()
-        self._synced_size = 0
         self._synced: set[str] = set()
         self._is_closed = False
         try:
+            self._restored = durability.restore(path)
             history = super().refresh()
+            self._syncer = durability.Syncer(path, self._restored, self.journal_size)
             self._journal = journal.Appender(path, self.journal_size)
         except BaseException:
             lease.release()
@@ -82,7 +84,7 @@ class Owner(RunFolder):
 
     @classmethod
     def take_over(cls, path: Path, secrets: Secrets) -> "Owner":
-        """Lock an existing run, and commit what its last owner had finished but not journalled."""
+        """Lock an existing run, restore what a power cut took, and commit what was finished but not journalled."""
         owner = cls(path, Lease(path), secrets)
         try:
             if owner._journal.dropped_lines:
@@ -90,10 +92,11 @@ class Owner(RunFolder):
             with layout.writing(path):
                 (path / layout.ATTACHMENTS).mkdir(0o700, exist_ok=True)
             for line in owner.unjournalled_finishes():
-                log = owner.log_of(line.id)
-                if "] [COMPLETE] " not in "".join(logs.read_lines(log.path)[-1:]):
-                    log.complete(line.duration, line.status)
+                owner._complete_log(line.id, line.duration, line.status)
                 owner.append(line)
+            for record in filter(None, map(owner.history.attempts.get, owner._restored.attachments)):
+                owner.run_log.write(f"the attachment {record.execution_id} was lost, and is restored", "WARNING")
+                owner._complete_log(record.execution_id, record.duration or 0, record.status or "unknown")
             with suppress(OSError):
                 for name in os.listdir(path / layout.ATTACHMENTS):
                     if name.endswith(layout.STAGED):
@@ -102,6 +105,11 @@ class Owner(RunFolder):
             owner.close()
             raise
         return owner
+
+    def _complete_log(self, execution_id: str, duration: float, status: str) -> None:
+        log = self.log_of(execution_id)
+        if "] [COMPLETE] " not in "".join(logs.read_lines(log.path)[-1:]):
+            log.complete(duration, status)
 
     def begin_epoch(self, owner_line: OwnerLine, manifest_text: str) -> None:
         """Go on with a run that was taken over. From here on, no earlier attempt can be committed."""
@@ -167,32 +175,28 @@ class Owner(RunFolder):
         log.complete(staged.finish.duration, staged.finish.status)
         self.append(staged.finish, staged.encoded)
 
-    def sync(self, records: Iterable[AttemptRecord] = ()) -> None:
-        """Make attempts and the journal survive a power cut. It blocks, so call it off the loop.
+    def sync(self, committed: Mapping[str, bytes | None], by_copy: bool) -> None:
+        """Make attempts and the journal survive a power cut. Each id has its attachment's bytes, or None. It blocks.
 
         The results that they rest on are synced too: losing a quick parent would make a slow child run again.
         """
-        needed = self.journal_size
-        stack = list(records)
-        while stack:
-            record = stack.pop()
-            if record.execution_id not in self._synced and record.status is not None:
-                self._synced.add(record.execution_id)
-                layout.sync(self.file(record.execution_id, layout.PICKLE))
-                stack += self._results_behind(record)
         with self._syncing:
-            if self._synced_size < needed:  # Attempts that end together share one sync of the journal.
-                size = self.journal_size
-                first = () if self._synced_size else (self.path / layout.MANIFEST, self.path, self.path.parent)
-                for path in (*first, self.path / layout.ATTACHMENTS, self.path / layout.JOURNAL):
-                    layout.sync(path)
-                self._synced_size = size
+            size, attached = self.journal_size, []
+            stack = [self.history.attempts[execution_id] for execution_id in committed]
+            while stack:
+                record = stack.pop()
+                if record.execution_id not in self._synced and record.status is not None:
+                    self._synced.add(record.execution_id)
+                    attached.append(Attached(record.execution_id, committed.get(record.execution_id)))
+                    stack += self._results_behind(record)
+            self._syncer.sync(attached, size, by_copy)
 
     def _results_behind(self, record: AttemptRecord) -> list[AttemptRecord]:
         state = self.history.state_of(record)
         basis = state.basis if state.result is record else record.basis  # A list also rests on what its items read.
         results = (fact.value for fact in basis if fact.kind in ("dependency", "upstream", "read"))
         behind = [self.history.attempts[key] for key in (*results, *record.inputs.values()) if isinstance(key, str)]
+        behind += self.items_in_place(record)
         if record.within is not None:
             behind += self._results_behind(self.history.attempts[record.within])
         if record.opens is not None:
@@ -206,6 +210,7 @@ class Owner(RunFolder):
                 self._is_closed = True
                 self.run_log.close()
                 self._journal.close()
+                self._syncer.close()
                 self._lease.release()
 
 

@@ -1,6 +1,7 @@
 """`RunView`: which of a run's states and attempts a reader may see. This one sees them all."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 from tricobbler._base.errors import UsageError
@@ -56,12 +57,11 @@ class RunView:
         """One attempt, for its contents."""
         return self.attempt(execution_id)
 
-    def results(self) -> list[AttemptRecord]:
-        """The attempts whose results stand at the top level, the newest last."""
+    def results(self, most: int) -> list[AttemptRecord]:
+        """The last so many attempts whose results stand at the top level, the newest first."""
         history = self.folder.refresh()
-        return [
-            record for record in history.committed if not record.instance and history.state_of(record).result is record
-        ]
+        at_the_top = (record for record in reversed(history.committed) if not record.instance)
+        return list(islice((record for record in at_the_top if history.state_of(record).result is record), most))
 
     def latest(self, state: str) -> AttemptRecord | None:
         """The last of a state's own attempts that has ended."""

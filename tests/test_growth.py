@@ -1,0 +1,69 @@
+"""What large work leaves on disk, and that it all still reads back."""
+
+import json
+import pickle
+import random
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tricobbler import AgentContext, Scheduler
+
+from .support import cli, fail, optional, workflow
+
+LIST = [{"name": "each", "for_each": "range(40)", "allow_failures": True}, {"name": "total", "depends_on": "each"}]
+
+
+def text(item):
+    return fail() if item == 1 else random.Random(item).randbytes(250_000).hex()
+
+
+def test_a_large_list_is_stored_once_and_opens_anywhere(run):
+    agents = {"each": text, "total": lambda each: sum(map(len, filter(None, each)))}
+    result = run(LIST, agents)
+    expected, gathered = [None if item == 1 else text(item) for item in range(40)], result.states["each"].execution_id
+    assert sum(path.stat().st_size for path in result.run_dir.rglob("*")) < 1.1 * result.output
+    assert pickle.loads((result.run_dir / f"attachments/{gathered}.pkl").read_bytes())["result"] == expected
+    assert cli("show", "each.2", "--no-unpickle").stdout == f"{text(2)}\n"
+    assert text(0) in cli("show", "each", "--no-unpickle").stdout
+    shutil.move(".tricobbler", "moved")
+    assert AgentContext.open("moved/run").get_attachment(gathered)["result"] == expected
+    next(Path("moved/run/attachments").glob("*each.7_*.pkl")).write_bytes(b"")
+    again = Scheduler(workflow(LIST), agents, store="moved", run_id="run").resume()
+    assert (again.results["each"], again.states["each"].attempts) == (expected, 42)
+
+
+LONG = 'A "line" with \\ and é\U0001f600.\n' * 500
+
+
+@pytest.mark.parametrize("result", [LONG, LONG.encode(), {"a": [LONG, LONG], "b": LONG[::-1], "c": 1}], ids=range(3))
+def test_long_strings_are_not_stored_again_as_text(run, result):
+    folder = run(["a"], {"a": lambda: result}).run_dir
+    assert next(folder.glob("attachments/*.pkl")).stat().st_size < len(pickle.dumps(result)) + 3000
+    assert cli("show", "a", "--no-unpickle", "--json").stdout.count("line") >= 500
+    shown = AgentContext.open(folder)._view.texts(AgentContext.open(folder).states["a"].execution_id)["text"]
+    assert shown == (LONG if isinstance(result, str | bytes) else json.dumps(result, ensure_ascii=False))
+
+
+def test_a_secret_in_a_long_result_stays_out_of_its_text(run, monkeypatch):
+    monkeypatch.setenv("SOME_API_KEY", "sk-never-to-be-shown")
+    run(["a"], {"a": lambda: {"clean": LONG, "leaky": f"{LONG}sk-never-to-be-shown"}})
+    shown = cli("show", "a", "--no-unpickle").stdout
+    assert ("sk-never" in shown, "***" in shown) == (False, True)
+
+
+def test_the_last_result_rests_only_on_what_it_had_to_pass_over(run, resume):
+    def last(runtime):
+        return runtime.context.last_results(1)[0]["state"]
+
+    states = [
+        {"name": "early", "priority": 3},
+        {"name": "taken", "priority": 2},
+        {"name": "last", "priority": 1, "accessibility": "all", "depends_on": optional("late")},
+        {"name": "late", "priority": 1},
+    ]
+    agents = {"early": fail, "taken": int, "late": fail, "last": last}
+    assert run(states, agents).results["last"] == "taken"
+    assert resume(states, agents | {"early": int}).states["last"].attempts == 1
+    assert resume(states, agents | {"early": int, "late": int}).results["last"] == "late"
