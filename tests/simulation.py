@@ -33,6 +33,11 @@ def inner_levels(level, name):
     return ({"": level.bodies[name]} if name in level.bodies else {}) | ({"flow": FLOW} if "flow" in workers else {})
 
 
+def steady_name(instance):
+    """A worker's number depends on which began first, so its ticket stands in."""
+    return f"{instance.parent.name_of(instance.state)}.{instance.key}" if instance.worker else instance.name
+
+
 class Versions:
     """Definitions in which a state, or a worker agent, is only a number that an edit raises."""
 
@@ -212,7 +217,11 @@ class Simulation:
 
     @property
     def all_outcomes(self):
-        return {each.name: each.state.outcome for each in every_state(self.history.top) if each.state.outcome}
+        return {
+            (steady_name(instance), state.name): state.outcome
+            for instance, state in every_state(self.history.top)
+            if state.outcome
+        }
 
     def commit(self, plan, finished):
         start, execution_id = plan.running.pop(finished.start.key)
@@ -224,9 +233,8 @@ class Simulation:
         return finished._replace(execution_id=execution_id, basis=self.history.attempts[execution_id].basis)
 
     def finish(self, plan, start):
-        fails = self.fails or (
-            lambda _: self.luck(*filter(None, [plan.record.name]), start.key) < 30 / (1 + len(plan.record.name))
-        )
+        name = steady_name(plan.record)
+        fails = self.fails or (lambda _: self.luck(*filter(None, [name]), start.key) < 30 / (1 + len(name)))
         has_failed = start.error or (start.role not in ("gather", "answer", "conclude") and fails(start))
         self.due.append(
             (plan, m.Finished(start, "failed" if has_failed else "succeeded", error=ERROR if has_failed else None))
@@ -373,7 +381,7 @@ class Simulation:
     def on_ask(self, plan, ask):
         record, name = plan.record, ask.state
         self.write(lines.AskLine(state=name, time=0, fingerprint=plan.versions.facets(name), instance=record.number))
-        if self.luck(record.name_of(name), "answer") < 70:
+        if self.luck("/".join(filter(None, [steady_name(record), name])), "answer") < 70:
             self.answers.setdefault(self.question(record, name), record.states[name].basis)
 
     def on_poll(self, plan, poll):

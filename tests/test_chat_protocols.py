@@ -264,7 +264,7 @@ def test_a_state_goes_on_from_anothers_conversation_in_any_protocol(run, resume,
         ({"continue_from": "plain", "depends_on": "plain", "accessibility": "logs"}, "conversation is contents"),
         ({"continue_from": "plain", "depends_on": "plain"}, "no chat state"),
         ({"attach": "{{ nothing }}"}, "nothing"),
-        ({"attach": "a.png", "agent_id": "plain", "parameters": {}}, "attach is for chat agents"),
+        ({"attach": "a.png", "agent_id": "plain", "parameters": {}}, "attach is for chat and coding agents"),
     ],
 )
 def test_mistakes_in_continue_from_and_attach_are_found_first(keys, words):

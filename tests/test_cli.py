@@ -42,7 +42,7 @@ def test_version_and_help():
     assert tricobbler.__version__ in cli("--version").stdout
     from tricobbler._cli import cli as group
 
-    names = "init validate plan run resume signal runs status incomplete logs show report mcp schema"
+    names = "init validate plan run resume signal runs status incomplete logs show report ui diff export fork clean mcp schema"
     assert list(group.commands) == names.split()
     assert all(f"tricobbler {name}" in command.epilog for name, command in group.commands.items())
     assert "Examples:" in cli("resume", "--help").stdout

@@ -280,7 +280,7 @@ def test_a_value_that_is_set_takes_the_place_of_the_answer_in_a_conversation():
 def test_settings_that_would_undo_each_other_or_name_nothing_are_refused():
     scheduler = Scheduler(workflow([{"name": "s", "for_each": [1, 2], "value": "{{ item }}"}]))
     scheduler.start()
-    wrong = {"as a whole": {"s": [3], "s.0": 4}, "is a list": {"s": "text"}, "has 2 items": {"s.2": 0}}
+    wrong = {"as a whole": {"s": [3], "s.0": 4}, "not of type 'array'": {"s": "text"}, "has 2 items": {"s.2": 0}}
     for expected, values in wrong.items():
         with pytest.raises(UsageError, match=expected):
             scheduler.resume(set=values)

@@ -40,7 +40,7 @@ class _Commands(click.Group):
     commands=[
         *(authoring.init, authoring.validate, planning.plan, running.run, running.resume, running.signal),
         *(inspecting.runs, inspecting.status, inspecting.incomplete, logs.logs, showing.show),
-        *(inspecting.report, diffing.diff, exporting.export, housekeeping.fork, housekeeping.clean),
+        *(inspecting.report, inspecting.ui, diffing.diff, exporting.export, housekeeping.fork, housekeeping.clean),
         *(inspecting.mcp, authoring.schema),
     ],
     epilog=_EPILOG,

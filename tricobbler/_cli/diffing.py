@@ -11,7 +11,7 @@ from tricobbler._cli import common
 from tricobbler._cli.common import Output, command
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout
-from tricobbler._store.context import OpenRun
+from tricobbler._store.folder import RunFolder
 
 Data = dict[str, Any]
 _MOST_SHOWN = 5
@@ -51,7 +51,7 @@ def diff(out: Output, runs: tuple[str, ...], everything: bool, store: str) -> No
     )
 
 
-def _pair(store: str, names: tuple[str, ...]) -> tuple[OpenRun, OpenRun]:
+def _pair(store: str, names: tuple[str, ...]) -> tuple[RunFolder, RunFolder]:
     if len(names) > 2:
         raise UsageError("diff takes at most two runs; leave the others out")
     named = [layout.find_run(store, name) for name in names]
@@ -59,7 +59,7 @@ def _pair(store: str, names: tuple[str, ...]) -> tuple[OpenRun, OpenRun]:
     folders = [*named, *others][:2] if named else others[:2][::-1]
     if len(folders) < 2:
         raise UsageError(f"diff needs two runs, and {store} has {len(folders)}; run the workflow again")
-    return OpenRun.open(folders[0]), OpenRun.open(folders[1])
+    return RunFolder(folders[0]), RunFolder(folders[1])
 
 
 def _spending(tokens: int | None, cost: float | None, cached: int) -> str:

@@ -1,6 +1,9 @@
-"""The commands that look at whole runs: runs, status, incomplete, report and mcp. None of them unpickles."""
+"""The commands that look at whole runs: runs, status, incomplete, report, ui and mcp. None of them unpickles."""
 
+import os
+import threading
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +120,32 @@ def report(out: Output, run: str | None, store: str, output: str | None) -> None
         raise UsageError(f"cannot write {path} ({error.strerror}); name another file with -o") from None
     out.print(f"wrote {path}")
     return out.json({"run_id": context.run_id, "file": path.absolute()})
+
+
+@command("ui\nui --store ../runs --port 8000 --no-open", has_json=False)
+@common.store_option
+@click.option("--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="The default is any that is free.")
+@click.option("--no-open", is_flag=True, help="Only print the address, and start no browser.")
+def ui(out: Output, store: str, port: int, no_open: bool) -> None:
+    """Follow the store's runs in a browser, answer their questions and compare them."""
+    import socket
+    import webbrowser
+
+    from tricobbler._ui.server import App, serve
+
+    if Path(store).is_file():
+        raise UsageError(f"the store {store} is a file; name the folder that holds the runs")
+    try:
+        listener = socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise UsageError(f"cannot listen on port {port} ({os.strerror(error.errno or 0)}); leave --port out") from None
+    with listener, suppress(KeyboardInterrupt):
+        app = App(Path(store).absolute(), listener.getsockname()[1])
+        out.print(app.address)
+        out.note(f"That shows the runs in {store}. Whoever has it can read them and answer. Ctrl-C ends it.")
+        if not no_open:  # In a thread, since a browser in the terminal returns only when it is closed.
+            threading.Thread(target=webbrowser.open, args=(app.address_for_once,), daemon=True).start()
+        serve(app, listener)
 
 
 @command("mcp\nmcp ~/project/.tricobbler/nightly", has_json=False)

@@ -18,7 +18,6 @@ from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
 from tricobbler._plan.comparison import facet_changes
 from tricobbler._store import layout, rows
-from tricobbler._store.context import OpenRun
 from tricobbler._store.folder import RunFolder
 
 Data = dict[str, Any]
@@ -30,7 +29,7 @@ _MOST_LINES = 40
 _MOST_COMPARED_LINES = 5000
 
 
-def compare(first: OpenRun, second: OpenRun) -> Data:
+def compare(first: RunFolder, second: RunFolder) -> Data:
     """Each pair in it has the first run's value, and then the second's."""
     sides = _Side(first), _Side(second)
     ways = dict.fromkeys(way for side in reversed(sides) for way in side.states)
@@ -45,8 +44,8 @@ def compare(first: OpenRun, second: OpenRun) -> Data:
 
 
 class _Side:
-    def __init__(self, context: OpenRun) -> None:
-        self.status, self.folder, self.history = context.status, context.folder, context.history
+    def __init__(self, folder: RunFolder) -> None:
+        self.status, self.folder, self.history = folder.status, folder, folder.history
         self.states = {(*_way_to(each.instance), each.state.name): each for each in every_state(self.history.top)}
         self.manifest = _manifest_of(self.folder)
         self._written: dict[_Way, Mapping[str, Any]] = dict(_written_states(self.manifest, ()))

@@ -12,7 +12,7 @@ from tricobbler._base.errors import StoreError
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import count
 from tricobbler._report.cleaning import Cleaner
-from tricobbler._store import layout
+from tricobbler._store import layout, text_copy
 from tricobbler._store.folder import RunFolder, messages_in
 
 Excerpt = str | tuple[str, str, str]
@@ -28,17 +28,20 @@ _STAMP = re.compile(rb"^\[(\d{4}-[\d-]{5}T[\d:.]{12}Z)\] ", re.MULTILINE)
 class Contents:
     """Reads logs, result texts and transcripts. The more there is of them, the less of each is kept."""
 
-    def __init__(self, folder: RunFolder, clean: Cleaner) -> None:
+    def __init__(self, folder: RunFolder, clean: Cleaner, is_all_at_once: bool) -> None:
         self._folder, self._clean = folder, clean
-        sizes = [(size, _weight(each)) for each in folder.history.attempts.values() for size in self._sizes(each)]
+        together = folder.history.attempts.values() if is_all_at_once else ()
+        sizes = [(size, _weight(each)) for each in together for size in self.sizes(each)]
         self._share = LONGEST
         while self._share > _SHORTEST and _total(sizes, self._share) > _PAGE_BUDGET:
             self._share //= 2
 
-    def _sizes(self, record: AttemptRecord) -> tuple[int, ...]:
+    def sizes(self, record: AttemptRecord) -> tuple[int, ...]:
+        """Of an attempt's log, transcript, result as text, and error."""
         files = (_size(self._folder.file(record.execution_id, suffix)) for suffix in (layout.LOG, layout.TRANSCRIPT))
         error = len(record.error.message) + len(record.error.traceback) if record.error else 0
-        return *files, record.size - record.pickle_size, error
+        is_shared = record.pickle_size >= text_copy.WORTH_SHARING  # Its text may then lie in the pickle.
+        return *files, record.size if is_shared else record.size - record.pickle_size, error
 
     def limit(self, record: AttemptRecord) -> int:
         """How much to keep of each of an attempt's texts."""

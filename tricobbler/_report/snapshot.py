@@ -5,28 +5,46 @@ States, attempts and errors refer to each other by their places in the lists. A 
 
 import json
 import time
+from itertools import islice
 from typing import Any
 
 from tricobbler._base.conversion import shown_data, shown_text
 from tricobbler._base.inner_names import Located
 from tricobbler._base.ledger import base_of
-from tricobbler._base.records import AttemptRecord, InstanceRecord
+from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord
 from tricobbler._base.secrets import Secrets
 from tricobbler._base.text import printable
 from tricobbler._base.values import ErrorInfo
 from tricobbler._report import advice
 from tricobbler._report.cleaning import Cleaner
 from tricobbler._report.contents import LONGEST, Contents, Excerpt
-from tricobbler._store import layout, outcomes, signals
-from tricobbler._store.context import AgentContext, OpenRun
+from tricobbler._store import journal, layout, outcomes, signals
+from tricobbler._store.context import AgentContext
+from tricobbler._store.folder import RunFolder
+from tricobbler._store.history import History
 
 Data = dict[str, Any]
 
 
 def snapshot(context: AgentContext) -> Data:
     """Everything that the report shows."""
-    # A reader of our own, so that the history stands still while a live run goes on.
-    return _Snapshot(OpenRun.open(context.run_dir)).data()
+    folder = RunFolder(context.run_dir)  # A reader of our own, so that the history stands still while a run goes on.
+    whole = Snapshot(folder, has_contents=True)
+    whole.catch_up(folder.status)
+    attempts = [whole.attempt(record) for record in folder.history.attempts.values()]
+    results = (folder.history.states[name].result for name in folder.history.outline)
+    has_lost_results = any("isDamaged" in attempts[whole.attempts[each.execution_id]] for each in results if each)
+    data = whole.heading(has_lost_results) | whole.run_log()
+    return data | {
+        "states": [whole.state(each) for each in whole.located],
+        "attempts": attempts,
+        "errors": whole.errors,
+    }
+
+
+def question_mark(state: StateRecord) -> str:
+    """What tells a state's present question from its earlier and later ones."""
+    return f"{state.question} {state.asked}"
 
 
 def _compact(data: Data) -> Data:
@@ -42,30 +60,52 @@ def _is_current(instance: InstanceRecord) -> bool:
     return instance.parent is None or (instance.is_current and _is_current(instance.parent))
 
 
-class _Snapshot:
-    def __init__(self, context: OpenRun) -> None:
-        self._status, self._now = context.status, time.time()
-        self._folder, self._history = context.folder, context.history
-        self._clean = Cleaner(self._folder)
-        self._contents = Contents(self._folder, self._clean)
-        history = self._history
-        self._located = [each for instance in history.instances for each in _shown_states(instance)]
-        self._states = {each.state: place for place, each in enumerate(self._located)}
-        self._first_entries: dict[int, AttemptRecord] = {}
-        for record in history.attempts.values():
-            if record.opens is not None:
-                self._first_entries.setdefault(record.opens, record)
-        self._attempts = {key: place for place, key in enumerate(history.attempts)}
-        self._epochs = {owner.signed.epoch: place for place, owner in enumerate(history.owners)}
-        self._error_places: dict[ErrorInfo, int] = {}
-        self._errors: list[Data] = []
+class Snapshot:
+    """Gives each part of a run as data. While the run keeps its owner, every part keeps its place.
 
-    def data(self) -> Data:
+    Without `has_contents` it leaves out logs, results and transcripts, which a live page asks for one by one.
+    """
+
+    def __init__(self, folder: RunFolder, has_contents: bool) -> None:
+        self._folder, self._history = folder, folder.refresh()
+        self._has_contents = has_contents
+        self._clean = Cleaner(folder)
+        self.contents = Contents(folder, self._clean, is_all_at_once=has_contents)
+        self.status, self._now = "", 0.0
+        self.located: list[Located] = []
+        self.states: dict[StateRecord, int] = {}
+        self.attempts: dict[str, int] = {}
+        self.errors: list[Data] = []
+        self._instances = 0
+        self._first_entries: dict[int, AttemptRecord] = {}
+        self._error_places: dict[ErrorInfo, int] = {}
+        self._epochs: dict[int, int] = {}
+        self._stretches: dict[int, tuple[float, float]] = {}
+        """For each period, from its first attempt's start to its last one's end."""
+
+    def catch_up(self, status: str) -> None:
+        """Give a place to all that is new in the history. `status` is how the run stands."""
+        history = self._history
+        self.status, self._now = status, time.time()
+        self._epochs = {owner.signed.epoch: place for place, owner in enumerate(history.owners)}
+        new = list(islice(reversed(history.attempts), len(history.attempts) - len(self.attempts)))
+        for key in reversed(new):
+            self.attempts[key] = len(self.attempts)
+            if (opens := history.attempts[key].opens) is not None:
+                self._first_entries.setdefault(opens, history.attempts[key])
+        for instance in history.instances[self._instances :]:
+            if instance.attempt is not None:  # Its attempt may have been given its place before it entered.
+                self._first_entries.setdefault(instance.number, instance.attempt)
+            for located in _shown_states(instance):
+                self.states[located.state] = len(self.located)
+                self.located.append(located)
+        self._instances = len(history.instances)
+
+    def heading(self, has_lost_results: bool = False) -> Data:
+        """What is about the run as a whole. Ask for it after the attempts, which decide how long its periods are."""
         history, folder = self._history, self._folder
-        attempts = [self._attempt(record) for record in history.attempts.values()]
-        results = (history.states[name].result for name in history.outline)
-        has_lost_results = any("isDamaged" in attempts[self._attempts[each.execution_id]] for each in results if each)
         owner = history.owners[-1].signed if history.owners else None
+        copy = folder.output_copy()
         return {
             "id": printable(folder.path.name),
             "argument": advice.run_argument(folder),
@@ -74,21 +114,24 @@ class _Snapshot:
             "version": printable(owner.version if owner else ""),
             "isFromPython": owner is not None and not owner.manifest,
             "parameters": self._json(Secrets().mask_parameters(history.parameters)),
-            "output": self._contents.excerpt(shown_text(copy["output"]), LONGEST)
-            if (copy := folder.output_copy())
-            else None,
-            "status": self._status,
+            "output": self.contents.excerpt(shown_text(copy["output"]), LONGEST) if copy else None,
+            "status": self.status,
             "reason": self._clean(history.reason or ""),
-            "isJournalDamaged": self._is_journal_damaged(),
+            "isJournalDamaged": self.status != "running" and self._is_journal_damaged(),
             "now": self._now,
             "tokens": history.tokens,
             "cached": history.saved.attempts,
-            "steps": advice.next_steps(folder, self._status, has_lost_results),
-            "periods": self._periods(attempts),
-            "states": [self._state(each) for each in self._located],
-            "attempts": attempts,
-            "errors": self._errors,
-        } | self._contents.log(str(folder.path / layout.RUN_LOG), LONGEST)
+            "steps": advice.next_steps(folder, self.status, has_lost_results) if self._gives_advice else [],
+            "periods": self._periods(),
+        }
+
+    @property
+    def _gives_advice(self) -> bool:
+        return self._has_contents or self.status != "running"  # A live page follows the run and takes answers itself.
+
+    def run_log(self) -> Data:
+        """The scheduler's own log."""
+        return self.contents.log(str(self._folder.path / layout.RUN_LOG), LONGEST)
 
     def _is_journal_damaged(self) -> bool:
         # A torn last line is what a crash leaves. Whole lines that the reader refused are damage.
@@ -96,13 +139,13 @@ class _Snapshot:
             file.seek(self._folder.journal_size)
             had_more = file.readline().endswith(b"\n")
         # In a live run they may just be new, and then a second reader gets further.
-        return had_more and OpenRun.open(self._folder.path).folder.journal_size == self._folder.journal_size
+        return had_more and journal.read(self._folder.path, 0, History().apply) == self._folder.journal_size
 
-    def _periods(self, attempts: list[Data]) -> list[Data]:
+    def _periods(self) -> list[Data]:
         """The start and each resume. One that crashed ends at its last sign of life."""
         periods: list[Data] = []
         for owner in self._history.owners:
-            is_live = self._status == "running" and owner is self._history.owners[-1]
+            is_live = self.status == "running" and owner is self._history.owners[-1]
             start = owner.signed.time
             if owner.ended is not None:
                 periods.append({"start": start, "end": owner.ended.time, "status": owner.ended.status})
@@ -110,42 +153,35 @@ class _Snapshot:
                 periods.append({"start": start, "end": self._now, "status": "running"})
             else:
                 periods.append({"start": start, "end": start, "status": "crashed"})
-        if attempts and not periods:
-            periods.append({"start": attempts[0]["start"], "end": 0, "status": "crashed"})
-        for attempt in attempts:
-            period = periods[attempt["period"]]
-            period["start"] = min(period["start"], attempt["start"])
-            period["end"] = max(period["end"], attempt["start"] + attempt["duration"])
+        if self._stretches and not periods:
+            periods.append({"start": self._stretches[0][0], "end": 0, "status": "crashed"})
+        for place, (start, end) in self._stretches.items():
+            periods[place] |= {"start": min(periods[place]["start"], start), "end": max(periods[place]["end"], end)}
         return periods
 
-    def _state(self, located: Located) -> Data:
+    def state(self, located: Located) -> Data:
+        """One state of one instance."""
         (instance, record), entry = located, located.entry
         names: Data = {"name": printable(located.name)}
         if instance.parent is not None:
             opener = self._first_entries[instance.number]
-            names |= {"label": printable(record.name), "within": self._attempts[opener.execution_id]}
+            names |= {"label": printable(record.name), "within": self.attempts[opener.execution_id]}
         if entry is None or not _is_current(instance):
             why = "it is no longer in the manifest" if entry is None else "its instance is no longer needed"
             return names | {"status": "removed", "reason": why}
-        outcome = outcomes.state_result(record)
-        is_cut_off = record.status in ("running", "pending") and any(
-            self._attempt_status(each) == "interrupted" and each.epoch == record.attempts[-1].epoch
-            for each in record.current_attempts
-        )
+        telling = outcomes.telling_attempt(record)
         places = {
-            name: self._states[instance.states[name]]
+            name: self.states[instance.states[name]]
             for name in (*entry.needs, entry.on_failure or "")
             if name in instance.outline
         }
         data = names | {
             "stage": printable(entry.stage),
             "priority": entry.priority,
-            "status": "interrupted"
-            if is_cut_off or (record.status, self._status) == ("running", "crashed")
-            else record.status,
+            "status": "interrupted" if self._is_cut_off(record) else record.status,
             "reason": self._clean(record.reason or ""),
-            "error": self._error(outcome.error, LONGEST),
-            "telling": self._attempts.get(outcome.execution_id or ""),
+            "error": self._error(record.error or record.last_failure, LONGEST),
+            "telling": telling and self.attempts[telling.execution_id],
             "needs": [places[need] for need in entry.needs],
             "onFailure": places.get(entry.on_failure or ""),
             "joins": [[places[name] for name in choice] for choice in entry.choices if len(choice) > 1],
@@ -153,42 +189,60 @@ class _Snapshot:
             "items": record.items,
         }
         if record.status == "waiting" and entry.wait is not None:
-            data["question"] = self._contents.excerpt(signals.read_question(self._folder, located), LONGEST)
+            data["question"] = self.contents.excerpt(signals.read_question(self._folder, located), LONGEST)
             data["schema"] = self._json(signals.schema_of(located))
             data["answer"] = advice.answer_command(self._folder, located)
+            if data["answer"] and not self._has_contents:
+                data["form"] = {"schema": shown_data(signals.schema_of(located)), "mark": question_mark(record)}
         return _compact(data)
 
+    def _is_cut_off(self, record: StateRecord) -> bool:
+        if (record.status, self.status) == ("running", "crashed"):
+            return True
+        if record.status not in ("running", "pending") or not record.attempts:
+            return False
+        epoch = record.attempts[-1].epoch
+        if self.status == "running" and epoch == self._history.epoch:
+            return False
+        return any(
+            self._attempt_status(each) == "interrupted" and each.epoch == epoch for each in record.current_attempts
+        )
+
     def _attempt_status(self, record: AttemptRecord) -> str:
-        is_live = self._status == "running" and record.epoch == self._history.epoch
+        is_live = self.status == "running" and record.epoch == self._history.epoch
         if record.is_parked:
             return "waiting"
         return record.status or ("running" if is_live else "interrupted")
 
-    def _attempt(self, record: AttemptRecord) -> Data:
-        status, duration = self._attempt_status(record), record.duration
-        if duration is None:
-            duration = (self._now if status == "running" else self._contents.last_logged(record)) - record.started
+    def attempt(self, record: AttemptRecord) -> Data:
+        """One attempt. One that is running has no duration yet."""
+        status, duration, period = self._attempt_status(record), record.duration or 0, self._epochs.get(record.epoch, 0)
+        if status == "interrupted":
+            duration = max(self.contents.last_logged(record) - record.started, 0)
+        start, end = self._stretches.get(period, (record.started, 0))
+        self._stretches[period] = min(start, record.started), max(end, record.started + duration)
         data = {
             "id": record.execution_id,
-            "state": self._states[self._history.state_of(record)],
+            "state": self.states[self._history.state_of(record)],
             "number": record.attempt,
             "role": record.role,
             "part": printable(record.part) if record.role == "worker" else self._key_of_item(record),
             "item": record.item if record.opens is None or record.parent else self._item_now(record.opens, record),
             "round": record.round,
             "cachedFrom": printable(record.cached_from or ""),
-            "parent": self._attempts.get(record.parent or ""),
+            "parent": self.attempts.get(record.parent or ""),
             "agent": printable(record.agent_id or ""),
-            "period": self._epochs.get(record.epoch, 0),
+            "period": period,
             "start": record.started,
-            "duration": round(max(duration, 0), 6),
+            "duration": round(duration, 6),
             "status": status,
-            "error": self._error(record.error, self._contents.limit(record)),
+            "error": self._error(record.error, self.contents.limit(record)),
             "tokens": any(record.tokens) and record.tokens,
-            "given": [(printable(name), self._attempts[key]) for name, key in record.inputs.items() if key],
-            "read": [self._attempts[key] for key in dict.fromkeys(record.read)],
+            "given": [(printable(name), self.attempts[key]) for name, key in record.inputs.items() if key],
+            "read": [self.attempts[key] for key in dict.fromkeys(record.read)],
         }
-        return _compact(data | self._contents.of(record))
+        is_shown_at_once = self._has_contents or status == "interrupted"  # The summary has its last words.
+        return _compact(data | self.contents.of(record) if is_shown_at_once else data)
 
     def _key_of_item(self, record: AttemptRecord) -> str:
         """An item with instances keeps one row wherever it moves in its list, since its states hang under that."""
@@ -201,10 +255,10 @@ class _Snapshot:
         if error is None:
             return None
         if error not in self._error_places:  # A thousand items often fail in the same words.
-            self._error_places[error] = len(self._errors)
-            message, traceback = (self._contents.excerpt(text, limit) for text in (str(error), error.traceback))
-            self._errors.append({"kind": error.kind, "message": message, "traceback": traceback})
+            self._error_places[error] = len(self.errors)
+            message, traceback = (self.contents.excerpt(text, limit) for text in (str(error), error.traceback))
+            self.errors.append({"kind": error.kind, "message": message, "traceback": traceback})
         return self._error_places[error]
 
     def _json(self, value: Any) -> Excerpt:
-        return self._contents.excerpt(json.dumps(shown_data(value), ensure_ascii=False), LONGEST) if value else ""
+        return self.contents.excerpt(json.dumps(shown_data(value), ensure_ascii=False), LONGEST) if value else ""

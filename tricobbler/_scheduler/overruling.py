@@ -41,8 +41,6 @@ def settings_for(values: Mapping[str, Any], top: Body, folder: RunFolder) -> lis
         for instance, policy, part in _meant_by(str(name), top, folder):
             if problem := mismatch(result_schema(policy, is_item=bool(part)), parse_json(text)):
                 raise UsageError(f"the value does not fit the schema of {quote(name)} {problem.full}; nothing was run")
-            if policy.for_each is not None and not part and not isinstance(value, list | tuple):
-                raise UsageError(f"{quote(name)} has items, so its result is a list; give one, or set {name}.N")
             found.append(Setting(instance.number, policy.name, part, text))
     _refuse_items_of_set_lists(found, folder)
     return found

@@ -133,7 +133,7 @@ def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], work
 
 
 def _texts_line(texts: dict[str, Any], start_of_pickle: Callable[[], bytes]) -> bytes:
-    if text_copy.is_worth_sharing(texts.get("text", "")):
+    if len(texts.get("text", "")) >= text_copy.WORTH_SHARING:
         texts = texts | {"text": text_copy.pieces_of(texts["text"], start_of_pickle())}
     try:
         return msgspec.json.encode(texts) + b"\n"

@@ -12,7 +12,7 @@ from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote
 from tricobbler._store import attachments, journal, layout, lease
 from tricobbler._store.history import History
-from tricobbler._store.lines import FinishLine
+from tricobbler._store.lines import FinishLine, Line
 
 
 class RunFolder:
@@ -28,8 +28,11 @@ class RunFolder:
     def refresh(self) -> History:
         """Catch up with the journal."""
         with self._reading:
-            self.journal_size = journal.read(self.path, self.journal_size, self.history.apply)
+            self.journal_size = journal.read(self.path, self.journal_size, self._apply)
         return self.history
+
+    def _apply(self, line: Line) -> None:
+        self.history.apply(line)
 
     @property
     def status(self) -> str:

@@ -32,7 +32,7 @@ def state_result(state: StateRecord) -> StateResult:
     """The outcome of one state."""
     current = [attempt for attempt in state.current_attempts if attempt.role != "worker"]
     error = state.error or state.last_failure
-    telling = state.result or next((each for each in reversed(current) if error in (None, each.error)), None)
+    telling = telling_attempt(state)
     duration = telling.duration if telling else None
     if current and (state.items is not None or (state.parts is not None and state.parts.rounds)):
         latest = [attempt for attempt in current if attempt.epoch == current[-1].epoch]
@@ -40,6 +40,15 @@ def state_result(state: StateRecord) -> StateResult:
     count = sum(attempt.role not in ("worker", "gather", "conclude") for attempt in state.attempts)
     execution_id = telling.execution_id if telling else None
     return StateResult(state.status, count, error, state.reason, duration, execution_id, state.tokens.as_usage())
+
+
+def telling_attempt(state: StateRecord) -> AttemptRecord | None:
+    """The attempt that gave a state its result or its error, or else its latest."""
+    error = state.error or state.last_failure
+    current = (state.attempts[place] for place in reversed(range(state.withdrawn_attempts, len(state.attempts))))
+    return state.result or next(
+        (each for each in current if each.role != "worker" and error in (None, each.error)), None
+    )
 
 
 def has_failed_items(state: StateRecord) -> bool:

@@ -7,15 +7,10 @@ from typing import IO, Any
 Piece = str | tuple[int, int, bool]
 """Text, or the offset and the size of UTF-8 in the file, and whether that stands in the copy as a JSON string."""
 
-_WORTH_SHARING = 4096
+WORTH_SHARING = 4096
 _LONG_STRING = 256
 _MOST_MISSES = 8
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
-
-
-def is_worth_sharing(text: str) -> bool:
-    """Whether `pieces_of` could save more than it costs."""
-    return len(text) >= _WORTH_SHARING
 
 
 def pieces_of(text: str, pickled: bytes) -> list[Piece]:

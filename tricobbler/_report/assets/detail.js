@@ -86,7 +86,8 @@ function tokenFacts(tokens) {
   return `${tokenCount(tokens)}${split} in ${count(requests, "request")}`;
 }
 
-function attemptParts(attempt) {
+function attemptParts(shown) {
+  const attempt = { ...shown, ...shown.contents }, isAwaited = isLive && !shown.contents;
   const { id, status, period } = attempt, file = (suffix) => `${run.store}/${run.id}/attachments/${id}${suffix}`;
   const resume = periods.indexOf(period), show = `tricobbler show ${run.argument} ${id} --no-unpickle`;
   return [
@@ -105,7 +106,7 @@ function attemptParts(attempt) {
       Read: links(attempt.read, (source) => attemptLink(source)),
       Id: el("code", {}, id),
     }),
-    part("Log", logBlock(attempt, file(".log"))),
+    !isAwaited && part("Log", logBlock(attempt, file(".log"))),
     part("Description", textBlock(attempt.description, show)),
     part(status === "succeeded" ? "Result" : "Rejected output", textBlock(attempt.result, show),
       attempt.isResultCut && remark("The run keeps only the start of this as text.")),
@@ -136,7 +137,7 @@ function drawDetail() {
   if (!lane) return fill(pane, el("p.dim", {}, "There is no attempt to show."));
   const { state } = lane, hadFocus = pane.contains(document.activeElement);
   const question = state.status === "waiting" && !state.reason && part("Question", textBlock(state.question),
-    state.schema && el("p.small", {}, "The answer must fit ", el("code", {}, flatText(state.schema))),
+    state.schema && !state.form && el("p.small", {}, "The answer must fit ", el("code", {}, flatText(state.schema))),
     state.answer && command(state.answer));
   fill(pane,
     el("div.title", {}, el("h2", {}, fullName(lane)), badge(attempt?.status ?? lane.status)),
@@ -150,5 +151,5 @@ const revealDetail = () => byId("detail").focus();
 
 function drawRunLog() {
   fill(byId("run-log"), run.parameters && el("p.small", {}, "Parameters: ", el("code", {}, flatText(run.parameters))),
-    logBlock(run, `${run.store}/${run.id}/run.log`));
+    logBlock(run.contents ?? run, `${run.store}/${run.id}/run.log`));
 }

@@ -69,3 +69,14 @@ function oneLine(excerpt, limit) {
   const text = flatText(excerpt).replace(/\s+/g, " ");
   return text.length > limit ? `${text.slice(0, limit)}\u2026` : text;
 }
+
+function setUpTheme() {
+  const system = matchMedia("(prefers-color-scheme: dark)"), root = document.documentElement;
+  const apply = (isDark) => {
+    root.dataset.theme = isDark ? "dark" : "light";
+    byId("theme").textContent = isDark ? "Light theme" : "Dark theme";
+  };
+  system.onchange = () => apply(system.matches);
+  byId("theme").onclick = () => apply(root.dataset.theme === "light");
+  apply(system.matches);
+}

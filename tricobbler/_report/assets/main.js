@@ -1,16 +1,5 @@
 // The page's controls, and its start.
 
-function setUpTheme() {
-  const system = matchMedia("(prefers-color-scheme: dark)"), root = document.documentElement;
-  const apply = (isDark) => {
-    root.dataset.theme = isDark ? "dark" : "light";
-    byId("theme").textContent = isDark ? "Light theme" : "Dark theme";
-  };
-  system.onchange = () => apply(system.matches);
-  byId("theme").onclick = () => apply(root.dataset.theme === "light");
-  apply(system.matches);
-}
-
 function showView(name) {
   for (const tab of byId("tabs").children) {
     tab.setAttribute("aria-pressed", tab.dataset.view === name);
@@ -24,10 +13,15 @@ function focusView() {
   document.querySelector(".view:not([hidden]) [tabindex='0'], #run-log:not([hidden])")?.focus();
 }
 
+function offerStatuses(things) {
+  const offered = [...byId("status").options].map((option) => option.value);
+  const statuses = [...new Set(things.map((each) => each.status))].filter((each) => !offered.includes(each));
+  byId("status").append(...statuses.sort().map((each) => el("option", {}, each)));
+}
+
 function setUpFilter() {
   const filter = byId("filter"), status = byId("status");
-  const statuses = new Set([...lanes, ...attempts].map((each) => each.status));
-  status.append(...[...statuses].sort().map((each) => el("option", {}, each)));
+  offerStatuses([...lanes, ...attempts]);
   filter.oninput = status.onchange = () => {
     Object.assign(choice, { words: filter.value.toLowerCase().split(/\s+/).filter(Boolean), status: status.value });
     announce("filter");
@@ -40,7 +34,7 @@ function setUpFilter() {
     focusView();
   };
   document.onkeydown = (event) => {
-    if (event.target === filter || event.ctrlKey || event.metaKey) return;
+    if (event.target === filter || event.target.form || event.ctrlKey || event.metaKey) return;
     if (event.key === "Escape") focusView();
     if (event.key === "/") { event.preventDefault(); filter.focus(); filter.select(); }
   };
@@ -68,6 +62,8 @@ function fitWorkspace() {
 }
 
 setUpTheme();
+// Rows that swap places as they end are hard to follow.
+if (isLive && run.status === "running") byId("failures-first").checked = false;
 drawHeadline();
 drawSummary();
 fitWorkspace();

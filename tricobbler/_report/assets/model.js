@@ -1,32 +1,33 @@
 // The run's data, linked up. A lane is one row of the timeline: a state, an item, a round or a worker, with
 // its attempts. The states of an instance hang under the lane of the attempt that entered it.
 
-const run = JSON.parse(byId("data").textContent);
-const { states, attempts, periods } = run;
-const lanes = [];
+const run = {}, states = [], attempts = [], periods = [], errors = [], topStates = [], lanes = [];
 const URGENCY = { failed: 0, interrupted: 1, waiting: 2, running: 3, cancelled: 4 };
 const CALM = 9;
 const LOG_PREFIX = /^\[\d{4}-\d\d-\d\dT([\d:.]+)Z\] \[(\w+)\] /;
 
 function addLane(state, parent, label) {
   const depth = parent ? parent.depth + 1 : 0;
-  const lane = { place: lanes.length, state, parent, label, depth, attempts: [], children: new Map() };
+  const lane = { place: lanes.length, state, parent, label, depth, attempts: [], children: [], byKey: new Map() };
   lanes.push(lane);
+  parent?.children.push(lane);
   return lane;
 }
 
 function childLane(state, parent, key, label) {
-  if (!parent.children.has(key)) parent.children.set(key, addLane(state, parent, label));
-  return parent.children.get(key);
+  if (!parent.byKey.has(key)) parent.byKey.set(key, addLane(state, parent, label));
+  return parent.byKey.get(key);
 }
 
-function addStateLane(state, parent) {
-  state.lane = parent ? childLane(state, parent, state, state.label) : addLane(state, null, state.name);
-  state.lane.isState = true;
+// The states of one instance get their lanes together, and so in their order.
+function addStateLanes({ lane, within }) {
+  for (const state of lane ? [] : within?.holds ?? topStates) {
+    state.lane ??= Object.assign(addLane(state, within?.lane, state.label ?? state.name), { isState: true });
+  }
 }
 
 function laneFor({ state, parent, part, agent, item, round }) {
-  if (parent) return childLane(state, parent.lane, part, `${agent} ${parent.lane.children.size + 1}`);
+  if (parent) return childLane(state, parent.lane, part, `${agent} ${parent.lane.children.length + 1}`);
   let lane = state.lane;
   if (item !== undefined) lane = childLane(state, lane, part ?? item, `item ${item}`);
   return round === undefined ? lane : childLane(state, lane, `@${round}`, `round ${round}`);
@@ -40,48 +41,81 @@ function isSuperseded({ state, parent, isState, attempts: own, children }) {
   return last.parent ? last.parent !== parent.attempts.at(-1) : last.item >= state.items;
 }
 
-const topStates = states.filter((state) => state.within === undefined);
-for (const state of states) {
-  state.neededBy = [];
-  state.within = attempts[state.within];
-  if (state.within) (state.within.holds ??= []).push(state);
+// Each part keeps its object, so that what refers to it stays true. Gives those that were replaced.
+function replaceParts(list, parts, keeps) {
+  return Object.entries(parts).map(([place, data]) => {
+    const part = (list[place] ??= {});
+    for (const key in part) if (!keeps.includes(key)) delete part[key];
+    return Object.assign(part, data);
+  });
 }
-for (const state of topStates) addStateLane(state, null);
-for (const state of states) {
+
+function linkState(state) {
+  state.within = attempts[state.within];
   state.needs = (state.needs ?? []).map((place) => states[place]);
-  state.needs.forEach((need) => need.neededBy.push(state));
   state.joins = (state.joins ?? []).map((join) => join.map((place) => states[place]));
   state.onFailure = states[state.onFailure];
-  state.error = run.errors[state.error];
+  state.error = errors[state.error];
   state.telling = attempts[state.telling];
+  if (state.lane) return;
+  (state.within ? (state.within.holds ??= []) : topStates).push(state);
+  state.neededBy ??= [];
+  for (const need of state.needs) (need.neededBy ??= []).push(state);
 }
-for (const attempt of attempts) {
+
+function linkAttempt(attempt) {
   attempt.state = states[attempt.state];
   attempt.parent = attempts[attempt.parent];
   attempt.period = periods[attempt.period];
-  attempt.error = run.errors[attempt.error];
+  attempt.error = errors[attempt.error];
   attempt.given = (attempt.given ?? []).map(([name, place]) => [name, attempts[place]]);
   attempt.read = (attempt.read ?? []).map((place) => attempts[place]);
-  // Nobody saw an interrupted attempt end, so it is drawn up to its period's last sign of life.
-  attempt.end = attempt.status === "interrupted" ? attempt.period.end : attempt.start + attempt.duration;
-  attempt.lane = laneFor(attempt);
-  attempt.lane.attempts.push(attempt);
-  for (const state of attempt.holds ?? []) addStateLane(state, attempt.lane);
+  addStateLanes(attempt.state);
+  if (!attempt.lane) (attempt.lane = laneFor(attempt)).attempts.push(attempt);
 }
-// Backwards, so that children come before their parents.
-for (const lane of [...lanes].reverse()) {
-  const children = (lane.children = [...lane.children.values()]);
-  lane.status = lane.isState ? lane.state.status : (lane.attempts.at(-1) ?? children.at(-1)).status;
-  const own = isSuperseded(lane) ? CALM : URGENCY[lane.status] ?? CALM;
-  // A failure that its parent got over ranks below one that it did not.
-  lane.urgency = children.reduce((most, child) => Math.min(most, child.urgency + 0.5), own);
+
+// Nobody saw an interrupted attempt end, so it is drawn up to its period's last sign of life.
+const endOf = ({ status, period, start, duration }) =>
+  (status === "interrupted" || status === "running" ? period.end : start + duration);
+
+// These lanes have changed, and so may have those above them. The deepest come first.
+function rankLanes(changed) {
+  const touched = new Set();
+  for (let lane of changed) for (; lane && !touched.has(lane); lane = lane.parent) touched.add(lane);
+  for (const lane of [...touched].sort((a, b) => b.place - a.place)) {
+    lane.status = lane.isState ? lane.state.status : (lane.attempts.at(-1) ?? lane.children.at(-1)).status;
+    lane.text = lane.extents = undefined;
+    lane.urgency = ownUrgency(lane);
+    for (const child of lane.children) {
+      if (!child.children.length) child.urgency = ownUrgency(child);
+      // A failure that its parent got over ranks below one that it did not.
+      lane.urgency = Math.min(lane.urgency, child.urgency + 0.5);
+    }
+  }
+}
+
+const ownUrgency = (lane) => (lane.status in URGENCY && !isSuperseded(lane) ? URGENCY[lane.status] : CALM);
+
+// Takes in a whole run, or the parts of it that have changed.
+function absorb({ states: newStates, attempts: newAttempts, errors: newErrors, periods: newPeriods = [], ...rest }) {
+  Object.assign(run, rest);
+  Object.assign(errors, newErrors);
+  replaceParts(periods, newPeriods, []);
+  if (run.status === "running" && periods.length) periods.at(-1).end = Math.max(run.now, periods.at(-1).end);
+  const changedStates = replaceParts(states, newStates, ["lane", "neededBy"]);
+  const changedAttempts = replaceParts(attempts, newAttempts, ["lane", "holds", "contents"]);
+  changedStates.forEach(linkState);
+  addStateLanes({});
+  changedAttempts.forEach(linkAttempt);
+  changedStates.forEach(addStateLanes);
+  rankLanes([...changedStates, ...changedAttempts].map((each) => each.lane));
 }
 
 const byUrgency = (a, b) => a.urgency - b.urgency;
 const descendants = (lane) => lane.children.flatMap((child) => [child, ...descendants(child)]);
 const fullName = (lane) => (lane.isState ? lane.state.name : `${fullName(lane.parent)} \u203a ${lane.label}`);
 const holdsStates = (lane) => lane.children.some((child) => child.isState);
-const durationOf = (attempt) => (attempt.status === "interrupted" ? "\u2265" : "") + span(attempt.end - attempt.start);
+const durationOf = (attempt) => (attempt.status === "interrupted" ? "\u2265" : "") + span(endOf(attempt) - attempt.start);
 
 // The attempt that says most about a lane. For a state with items, it may be an item's.
 function tellingAttempt(lane) {
@@ -136,3 +170,6 @@ function matchingLanes() {
   for (const lane of lanes) if (matches(lane)) for (let each = lane; each; each = each.parent) found.add(each);
   return found;
 }
+
+absorb(JSON.parse(byId("data").textContent));
+const isLive = "edition" in run;

@@ -34,7 +34,7 @@ function lastWords(attempt) {
 function problemOf(state) {
   const { lane, status, error, telling } = state;
   const problem = (shown, attempt, text, aside) => ({ lane, status: shown, attempt, text, aside });
-  if (status === "removed") return undefined;
+  if (status === "removed" || state.form) return undefined;
   // What an instance only passes on is listed for the inner state itself.
   const isInner = (child) => child.isState && child.status === (status === "succeeded" ? "failed" : status);
   if (descendants(lane).some(isInner)) return undefined;
@@ -68,7 +68,7 @@ function listProblems() {
   return [...all.filter((problem) => first.has(problem)), ...all.filter((problem) => !first.has(problem))];
 }
 
-const problems = listProblems();
+let problems = listProblems();
 
 function selectProblem({ lane, attempt }) {
   select(attempt?.lane ?? lane, attempt);
@@ -81,7 +81,7 @@ function verdicts() {
     !last && "The journal holds no start: the process died before any state began.",
     last && run.status === "crashed" && !run.isJournalDamaged &&
       `The process died before the end of the run. Its last sign of life was at ${moment(last.end)} UTC.`,
-    run.status === "running" && `The run was still going when this page was written, at ${moment(run.now)} UTC.`,
+    run.status === "running" && !isLive && `The run was still going when this page was written, at ${moment(run.now)} UTC.`,
     run.reason && `Reason: ${run.reason}`,
   ].filter(Boolean);
 }

@@ -20,8 +20,10 @@ function listRows() {
   byId("shown").textContent = passing ? `${figure(passing.size)} of ${count(lanes.length, "row")}` : "";
 }
 
-function resetFolds() {
+// A fold that the reader has opened or closed stays so, until the filter changes.
+function setFolds() {
   for (const lane of lanes) {
+    if (lane.isFoldChosen || !lane.children.length) continue;
     const isOneOfMany = !lane.isState && lane.children.some((child) => child.isState || holdsStates(child));
     lane.isFolded = !isFiltered() && (isOneOfMany || lane.children.length > MOST_UNFOLDED) && lane.urgency === CALM;
   }
@@ -30,7 +32,8 @@ function resetFolds() {
 // From the first to the last attempt under a lane, in each period.
 function extents(lane) {
   const found = new Map();
-  for (const { period, start, end } of descendants(lane).flatMap((child) => child.attempts)) {
+  for (const attempt of descendants(lane).flatMap((child) => child.attempts)) {
+    const { period, start } = attempt, end = endOf(attempt);
     const [from, to] = found.get(period) ?? [start, end];
     found.set(period, [Math.min(from, start), Math.max(to, end)]);
   }
@@ -42,11 +45,12 @@ function drawRow(lane, place) {
   const during = ({ period, start, end }) => stretch(placeOf(period, start), placeOf(period, end));
   const alone = (action) => (event) => { event.stopPropagation(); action(); };
   const bar = (attempt) => el(attempt === choice.attempt ? "div.bar.chosen" : "div.bar", {
-    "data-status": attempt.status, style: during(attempt), onclick: alone(() => selectAttempt(attempt)),
+    "data-status": attempt.status, style: during({ ...attempt, end: endOf(attempt) }), onclick: alone(() => selectAttempt(attempt)),
     title: `Attempt ${attempt.number}: ${attempt.status}, ${durationOf(attempt)}`,
   });
   const hasItems = lane.isState && state.items !== undefined;
   const hasRounds = children.some((child) => !child.isState && child.attempts[0]?.round !== undefined);
+  if (lane.status === "running") lane.extents = undefined;
   lane.extents ??= hasItems || hasRounds ? extents(lane) : [];
   const note = !last && !children.length && [state.status, explanation(state)].filter(Boolean).join(": ");
   const total = lane.extents.reduce((sum, { start, end }) => sum + end - start, 0);
@@ -93,19 +97,20 @@ function drawTimeline() {
 function revealSelection() {
   const { lane, attempt } = choice;
   for (let above = lane?.parent; above; above = above.parent) {
+    above.isFoldChosen = true;
     if (above.isFolded) { above.isFolded = false; listRows(); }
   }
   const top = rows.indexOf(lane) * ROW_PIXELS;
   if (top >= 0) scroller.scrollTop = clamp(scroller.scrollTop, top + ROW_PIXELS - scroller.clientHeight, top);
   if (attempt) {
-    const [from, to] = [attempt.start, attempt.end].map((time) => placeOf(attempt.period, time));
+    const [from, to] = [attempt.start, endOf(attempt)].map((time) => placeOf(attempt.period, time));
     if (seen(to) < 0 || seen(from) > 1) aimLens(lens.zoom, from);
   }
   drawTimeline();
 }
 
 function toggleFold(lane) {
-  lane.isFolded = !lane.isFolded;
+  Object.assign(lane, { isFolded: !lane.isFolded, isFoldChosen: true });
   listRows();
   drawTimeline();
 }
@@ -135,7 +140,7 @@ function onTimelineKey(event) {
 function setUpTimeline() {
   const relist = () => { listRows(); scroller.scrollTop = 0; drawTimeline(); };
   sharePeriods();
-  resetFolds();
+  setFolds();
   listRows();
   scroller.onscroll = drawVisibleRows;
   scroller.onkeydown = onTimelineKey;
@@ -143,6 +148,6 @@ function setUpTimeline() {
   byId("zoom-in").onclick = () => zoomBy(4);
   byId("zoom-out").onclick = () => zoomBy(1 / 4);
   new ResizeObserver(drawTimeline).observe(scroller);
-  watchers.filter.push(resetFolds, relist);
+  watchers.filter.push(() => lanes.forEach((lane) => delete lane.isFoldChosen), setFolds, relist);
   watchers.selection.push(revealSelection);
 }
