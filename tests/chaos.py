@@ -9,16 +9,19 @@ import logging
 import os
 import pickle
 import random
+import shutil
 import signal
 import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import chdir, contextmanager
+from itertools import cycle
 from pathlib import Path
 
 from tricobbler import AgentContext, Manifest, Scheduler, Work
 
-RUN = Path(".tricobbler/run")
+RUN, CACHE = Path(".tricobbler/run"), Path(".tricobbler/.cache")
 MAY_FAIL_AGAIN = ("flaky", "broken", "each", "outer")
 """Their failed attempts are rightly repeated, by a retry or with a resume's fresh retries."""
 
@@ -111,7 +114,7 @@ def last(runtime):
 AGENTS = [flaky, draft, polish, check, broken, fallback, each, worker, boss, inner, outer, grow, last]
 
 
-def manifest(isolation):
+def manifest(isolation, is_cached=False):
     awaited = ("check", "fallback", "each", "boss", "off", "ask", "body", "grow")
     optional = {name: {"state": name, "optional": True} for name in awaited}
     loop = {"name": "loop", "repeat": {"until": "result | length > 2", "max": 3}, "states": [{"name": "inner"}]}
@@ -135,6 +138,9 @@ def manifest(isolation):
         {"name": "ask", "priority": 4, "wait": {}},
         {"name": "last", "priority": 1, "depends_on": optional},
     ]
+    for state in states:
+        if is_cached and state["name"] in ("draft", "polish", "each", "boss", "body", "grow", "last"):
+            state["cache"] = True
     return Manifest.from_dict({"master": {"name": "chaos"}, "states": states})
 
 
@@ -195,6 +201,8 @@ def where_it_died():
         "in a round": states and states["grow"].status == "running",
         "in a barrier": states and states["boss"].status == "running",
         "between the rename and the journal line": len(list(RUN.glob("*/*.pkl"))) > len(run.list_attachments()),
+        "after a cache hit": '"type":"cached"' in journal,
+        "in the writing of a cache entry": any(not list(each.glob("*.json")) for each in CACHE.glob("*/*")),
         "in the middle of a journal line": not journal.endswith("\n"),
     }
     return [place for place, is_so in places.items() if is_so]
@@ -210,16 +218,27 @@ def check_nothing_was_paid_twice():
 
 
 def one_run(workflow, chance, tally):
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        while one_life(workflow, chance):
-            tally.update(["kills", *where_it_died()])
-        check_nothing_was_paid_twice()
-        run = AgentContext.open(RUN)
-        results = {each["state"]: each["result"] for each in run.last_results(99)}
-        outcome = run.summary(), results
-        os.chdir("/")
-    return outcome
+    tally["runs"] += 1
+    while one_life(workflow, chance):
+        tally.update(["kills", *where_it_died()])
+    check_nothing_was_paid_twice()
+    run = AgentContext.open(RUN)
+    return run.summary(), {each["state"]: each["result"] for each in run.last_results(99)}
+
+
+def forget_all_but_some_entries(chance):
+    shutil.rmtree(RUN)
+    for name in ("calls", "flaky", "each", "outer"):
+        os.unlink(name)
+    for shelf in sorted(CACHE.glob("*/*")):
+        if chance.random() < 0.3 or not list(shelf.glob("*.json")):
+            shutil.rmtree(shelf)
+
+
+@contextmanager
+def in_a_new_folder():
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        yield
 
 
 def main(kills, seed):
@@ -227,17 +246,25 @@ def main(kills, seed):
     for module in (
         "tricobbler._scheduler.run",
         "tricobbler._scheduler.findings",
+        "tricobbler._scheduler.caching",
         "tricobbler._manifest.template_syntax",
     ):
         importlib.import_module(module)  # Once, and not in each of the victims.
     importlib.import_module("anyio._backends._asyncio")
     chance, tally = random.Random(seed), Counter()
-    local, isolated = manifest("local"), manifest("process")
-    expected = one_run(local, None, tally)
+    local, isolated, cached = manifest("local"), manifest("process"), manifest("local", is_cached=True)
+    with in_a_new_folder():
+        expected = one_run(local, None, Counter())
     assert expected[0]["status"] == "succeeded"
-    while tally["kills"] < kills:
-        tally["runs"] += 1
-        assert one_run(isolated if tally["runs"] % 10 == 0 else local, chance, tally) == expected
+    for workflow in cycle([cached, local, local, cached, local, local, cached, isolated]):
+        if tally["kills"] >= kills:
+            break
+        with in_a_new_folder():
+            assert one_run(workflow, chance, tally) == expected
+            if workflow is cached:
+                forget_all_but_some_entries(chance)
+                Path("calls").touch()
+                assert one_run(workflow, chance, tally) == expected
     print(json.dumps(tally, indent=2))
 
 

@@ -16,5 +16,6 @@ def test_a_run_killed_anywhere_resumes_to_the_same_results_and_pays_for_nothing_
         "in a barrier",
         "in an instance",
         "in a round",
+        "after a cache hit",
     }
     assert json.loads(done.stdout).keys() >= places | {"between the rename and the journal line"}

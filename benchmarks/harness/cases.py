@@ -26,8 +26,8 @@ class Case:
 
     @property
     def is_for_context(self) -> bool:
-        """Whether no target is set on it, so that one measurement will do if it is slow."""
-        return bool(self.peer) or "fsync" in self.options or self.group == "ceiling"
+        """Whether it is only there to compare with, so that one measurement will do if it is slow."""
+        return bool(self.peer)
 
     @property
     def limit(self) -> int:
@@ -114,6 +114,19 @@ def all_cases(quick: bool) -> list[Case]:
             Case("tricobbler", "probes.scale:large_results", extras=memory),
         ),
         *group(
+            "disk",
+            "{} items that each return 1 MB",
+            500,
+            Case("tricobbler", "probes.scale:on_disk", extras=("MB on disk",)),
+        ),
+        *group(
+            "last-results",
+            "A chain of {} states that each call last_results(1), and one four times as long",
+            1000,
+            Case("1000", "probes.scale:last_results"),
+            Case("4000", "probes.scale:last_results", size=4000),
+        ),
+        *group(
             "deadline",
             "How late a 50 ms deadline fires, at worst, while a result of about {} MB is stored",
             100,
@@ -174,6 +187,7 @@ def all_cases(quick: bool) -> list[Case]:
             10,
             Case("interpreter", "probes.imports:interpreter"),
             Case("attempt", "probes.isolation:warm_attempt"),
+            Case("pandas", "probes.isolation:warm_attempt", {"agent": "contenders.with_pandas:step"}, ("pandas",)),
         ),
         *group(
             "chat",
@@ -185,7 +199,7 @@ def all_cases(quick: bool) -> list[Case]:
         *group(
             "ceiling",
             "for_each over {} no-op items in warm child processes, here and on a loopback Dask cluster",
-            100,
+            300,
             Case("process", "probes.isolation:throughput", {"isolation": "process"}, extras=rates),
             Case("dask", "probes.isolation:throughput", {"isolation": "dask"}, ("distributed",), extras=rates),
         ),

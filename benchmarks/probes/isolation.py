@@ -1,7 +1,10 @@
 """Attempts in child processes. The clock starts once the fork server, or the cluster, has run a first state."""
 
 import os
+import pkgutil
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from contenders.ours import State, chain_states, manifest_of
 from contenders.steps import step
@@ -9,7 +12,7 @@ from harness.clock import Clock, expect
 from tricobbler import Event, RunResult, Scheduler
 
 
-def _run_warm(states: list[State], folder: Path, clock: Clock) -> RunResult:
+def _run_warm(states: list[State], folder: Path, clock: Clock, agent: Callable[..., Any] = step) -> RunResult:
     """Time from when the first state settles to when the last does."""
 
     def settled(event: Event) -> None:
@@ -18,15 +21,15 @@ def _run_warm(states: list[State], folder: Path, clock: Clock) -> RunResult:
         elif event.state == states[-1]["name"]:
             clock.stop()
 
-    scheduler = Scheduler(manifest_of(states), [step], store=folder)
+    scheduler = Scheduler(manifest_of(states), [agent], store=folder)
     scheduler.on("state.settled", settled)
     result = scheduler.start()
     result.raise_for_status()
     return result
 
 
-def warm_attempt(size: int, folder: Path, clock: Clock) -> dict[str, float]:
-    result = _run_warm(chain_states(size + 1, isolation="process"), folder, clock)
+def warm_attempt(size: int, folder: Path, clock: Clock, agent: str = "contenders.steps:step") -> dict[str, float]:
+    result = _run_warm(chain_states(size + 1, isolation="process"), folder, clock, pkgutil.resolve_name(agent))
     expect(result.results[f"s{size}"], size + 1)
     return {"seconds": clock.figures["seconds"] / size}
 

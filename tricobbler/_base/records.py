@@ -1,6 +1,7 @@
 """What is known of a run's attempts and states. The store reads these from the journal; a plan starts from them."""
 
 import operator
+import struct
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -58,6 +59,8 @@ class Tokens(NamedTuple):
 _NO_TOKENS = Tokens()
 _NO_USAGE = Usage()
 _NO_OUTLINE = Outline()
+_SEAL = struct.Struct("dQQ")
+_LARGEST = 2**63 - 1
 
 
 class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
@@ -93,15 +96,40 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     """Whether it is a list that leaves its results in its items' attachments."""
     status: AttemptStatus | None = None
     error: ErrorInfo | None = None
-    duration: float | None = None
     read: tuple[str, ...] = ()
-    checksum: str = ""
-    size: int = 0
-    """The bytes of the attachment that the checksum covers."""
-    pickle_size: int = 0
+    sealed: bytes = b""
+    """What `seal` was given. As four objects that would be a sixth of all that a run keeps for an item."""
     modules: Mapping[str, str] | None = None
     """The file of each of the user's modules that its pickle names, from the workflow's folder."""
     tokens: Tokens = _NO_TOKENS
+
+    def seal(self, duration: float, size: int, pickle_size: int, checksum: str) -> None:
+        """Take the figures of its commit."""
+        try:
+            digest = bytes.fromhex(checksum)
+        except ValueError:  # No file has such a checksum, and none has an empty one.
+            digest = b""
+        self.sealed = _SEAL.pack(duration, min(size, _LARGEST), min(pickle_size, _LARGEST)) + digest
+
+    @property
+    def duration(self) -> float | None:
+        """Its seconds, once it is committed."""
+        return _SEAL.unpack_from(self.sealed)[0] if self.sealed else None
+
+    @property
+    def size(self) -> int:
+        """The bytes of the attachment that the checksum covers."""
+        return _SEAL.unpack_from(self.sealed)[1] if self.sealed else 0
+
+    @property
+    def pickle_size(self) -> int:
+        """The bytes of the pickle at the attachment's start."""
+        return _SEAL.unpack_from(self.sealed)[2] if self.sealed else 0
+
+    @property
+    def checksum(self) -> str:
+        """The attachment's SHA-256."""
+        return self.sealed[_SEAL.size :].hex()
 
     @property
     def worker(self) -> str:

@@ -25,8 +25,11 @@ _CONNECT_SECONDS = 4
 # A process of its own needs no __main__ guard in the user's script, and its keeper ends it if the scheduler dies.
 _LOCAL_CLUSTER = """
 import sys
+import dask
 from dask.system import CPU_COUNT
 from distributed import LocalCluster
+# Only a dashboard would show these, and they wake every process a hundred times a second.
+dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False})
 cluster = LocalCluster(n_workers=CPU_COUNT, threads_per_worker=1, host="127.0.0.1", worker_dashboard_address=None,
                        dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False})
 print(cluster.scheduler_address, flush=True)

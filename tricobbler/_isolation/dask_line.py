@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 Word = Literal["open", "bytes", "offer", "want", "have", "close", "closed", "ping"]
 """To the worker: `open` a keeper with these modules preloaded, `bytes` for it, an `offer` of a large input by its
-digest, and `close`. Back: `bytes`, `want` or `have` for an offer, and `closed` once the keeper is gone."""
+digest, and `close`. Back: `bytes`, `want` or `have` for an offer, and `closed` with the keeper's last bytes."""
 
 CHUNK = 1 << 22
 LEASE_SECONDS = 30.0

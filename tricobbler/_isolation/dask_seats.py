@@ -211,14 +211,15 @@ class _Seat:
         await self._line.say("open", list(request.modules))
         sending = asyncio.create_task(self._send_down(request.link))
         try:
-            while (heard := await self._line.hear())[0] != "closed":
+            word = None
+            while word != "closed":
+                word, value = await self._line.hear()
                 self.has_answered = True
-                if heard[0] == "bytes":
+                if word in ("bytes", "closed"):
                     with suppress(OSError):  # The attempt has hung up, and `_send_down` is about to say so.
-                        await asyncio.get_running_loop().sock_sendall(request.link, heard[1])
+                        await asyncio.get_running_loop().sock_sendall(request.link, value)
                 else:
-                    self._answers.put_nowait(heard[0])
-            self.has_answered = True
+                    self._answers.put_nowait(word)
             if self._is_offering.locked():
                 raise ConnectionAbortedError  # The worker may wait for the rest of an input, so the line is spoilt.
         finally:

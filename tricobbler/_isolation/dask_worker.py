@@ -19,6 +19,9 @@ from tricobbler._isolation.preloading import Preload
 
 _KEPT_BYTES = 1 << 30
 _KEPT_SECONDS = 120.0
+_MESSAGE_BYTES = CHUNK // 16
+_LINGER_SECONDS = 0.01
+"""How long output waits for more. A result is followed at once by the exit."""
 
 
 class _Inputs:
@@ -73,6 +76,51 @@ async def _on_connection(comm: Any, key: str) -> None:
         await seat.serve(Line(comm, LEASE_SECONDS))
 
 
+class _News:
+    """What a keeper says, in few messages: one of Dask's costs a tenth of what a quick attempt does."""
+
+    def __init__(self, link: socket.socket) -> None:
+        self.is_over = False
+        self._link = link
+        self._splitter = frames.Splitter()
+
+    async def next(self) -> bytes:
+        """Whole frames. They are empty only once the keeper is gone."""
+        data, until = b"", None
+        while not self.is_over and len(data) < _MESSAGE_BYTES:
+            if not await self._has_news(until):
+                break
+            for tag, payload in self._read():
+                if tag == frames.READY:
+                    return frames.frame(tag)
+                if tag != frames.STARTED:  # A process id means nothing on another machine.
+                    data += frames.frame(tag, payload)
+                    until = until or time.monotonic() + _LINGER_SECONDS
+                self.is_over |= tag == frames.EXITED
+        return data
+
+    async def _has_news(self, until: float | None) -> bool:
+        loop, is_readable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_reader(self._link, is_readable.set)
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None if until is None else until - time.monotonic()):
+                    await is_readable.wait()
+        finally:
+            loop.remove_reader(self._link)
+        return is_readable.is_set()
+
+    def _read(self) -> list[tuple[int, bytes]]:
+        try:
+            data = self._link.recv(_MESSAGE_BYTES)
+        except BlockingIOError:
+            return []
+        except OSError:
+            data = b""
+        self.is_over = not data
+        return list(self._splitter.feed(data))
+
+
 class _Seat:
     """Apart from `over`, all of it is on the worker's loop."""
 
@@ -119,15 +167,15 @@ class _Seat:
                 await asyncio.get_running_loop().sock_sendall(self._link, data)
 
     async def _send_up(self, line: Line, link: socket.socket) -> None:
-        loop = asyncio.get_running_loop()
+        news = _News(link)
         with suppress(OSError):
-            with link, suppress(ConnectionResetError):
+            with link:
                 try:
-                    while data := await loop.sock_recv(link, CHUNK // 16):
+                    while (data := await news.next()) and not news.is_over:
                         await line.say("bytes", data)
                 finally:
                     self._link = None
-            await line.say("closed")
+            await line.say("closed", data)
 
     @staticmethod
     async def _input(line: Line, digest: str, size: int) -> bytes:

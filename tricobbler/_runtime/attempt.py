@@ -147,7 +147,7 @@ class Attempt:
     @property
     def state_name(self) -> str:
         """Its state, as the whole run names it."""
-        return self.scope.instance.name_of(self.record.state)
+        return self.scope.prefix + self.record.state
 
     @property
     def state(self) -> StateRecord:

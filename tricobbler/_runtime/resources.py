@@ -42,6 +42,7 @@ class Resources:
         self._all: list[_Client] = []
         self._values: dict[Hashable, Any] = {}
         self._bare_tasks: set[asyncio.Task[None]] = set()
+        self.attempts_running = 0
 
     def start_task(self, function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any) -> None:
         """Start a task in the run's own context. Its starter's may hold what another agent has set."""
@@ -52,13 +53,20 @@ class Resources:
 
         `announce` is called first, and the task inherits what it sets, such as a current span.
         """
+        self.attempts_running += 1
         context = self._context.copy()
         if announce is not None:
             context.run(announce)
         if (loop := self.threads.asyncio_loop) is None:
-            self._tasks.create_task(work, name="tricobbler", context=context)
+            self._tasks.create_task(self._counted(work), name="tricobbler", context=context)
         else:  # A task group's bookkeeping would be a tenth of all that an attempt costs.
             self._bare_tasks.add(loop.create_task(self._as_bare_task(work), name="tricobbler", context=context))
+
+    async def _counted(self, work: Coroutine[Any, Any, object]) -> None:
+        try:
+            await work
+        finally:
+            self.attempts_running -= 1
 
     async def _as_bare_task(self, work: Coroutine[Any, Any, object]) -> None:
         try:
@@ -66,6 +74,7 @@ class Resources:
         except Exception as error:  # A bug of ours. It ends the run, as it would in the task group.
             self.start_task(_raise, error)
         finally:
+            self.attempts_running -= 1
             self._bare_tasks.discard(asyncio.current_task())
 
     async def end_attempts(self) -> None:

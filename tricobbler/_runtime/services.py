@@ -62,6 +62,8 @@ class Scope:
     """The top level, or one instance. A state's name means something only together with this."""
 
     instance: InstanceRecord
+    prefix: str
+    """What the whole run puts before the names of its states, such as `contract.3/`."""
     graph: Graph
     given: Given | None
     surroundings: Surroundings

@@ -51,6 +51,7 @@ def scope_of(
     body = definitions.body
     return Scope(
         instance=definitions.record,
+        prefix=definitions.record.name_of(""),
         graph=body.graph,
         given=definitions.handed,
         surroundings=body.surroundings,
@@ -178,6 +179,8 @@ class Executor:
             lambda *facts: read.update(facts),
             lambda warning: services.log.warn_of_setup(f"state {quote(self._record.pattern_of(name))}: {warning}"),
         )
+        if self.end is not None:
+            return
         if instruction.item is not None and name not in self._launcher.lists:  # Its state was cancelled meanwhile.
             return
         items = self._launcher.lists[name].items if instruction.item is not None else ()
@@ -268,6 +271,7 @@ class Executor:
     def _end(self, end: m.End) -> None:
         self.end = end
         del self._driver.executors[self._record.number]
+        del self._launcher  # As the two hold each other, only the collector could free them.
         if self._ended is not None:
             self._ended.set()
 

@@ -66,7 +66,7 @@ class Launcher:
         self._dispatch = dispatch
         self._enter = enter
         self._cache = cache
-        self._prefix = ""
+        self._prefix = _NOT_IN_AN_ID.sub("-", scope.prefix)
         self._running: dict[m.AttemptKey, Attempt] = {}
         self._supervisors: dict[m.AttemptKey, Supervisor] = {}
 
@@ -101,9 +101,8 @@ class Launcher:
         if start.rests:
             attempt.rest_on(*start.rests)
         attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
-        if (
-            start.feedback
-        ):  # Two failures with one message may differ in their output. A repair's is gone once it is mended.
+        # Two failures with one message may differ in their output. A repair's is gone once it is mended.
+        if start.feedback:
             handled = self._scope.graph.handles.get(start.state, ())
             shown = (each for each in feedback if each.output and each.state in handled)
             attempt.rest_on(*(Fact("output", each.state, digest(each.output)) for each in shown))
@@ -123,9 +122,8 @@ class Launcher:
         if start.round is not None:
             label += f".{start.round}"
         instance = self._scope.instance
-        if instance.parent is not None:
-            self._prefix = self._prefix or _NOT_IN_AN_ID.sub("-", instance.name)
-            label = f"{self._prefix}-{label}"[-_LABEL_CHARACTERS:]
+        if self._prefix:
+            label = (self._prefix + label)[-_LABEL_CHARACTERS:]
         subject = "round" if start.round is not None else "item" if start.part else "state"
         execution_id, began = owner.new_attempt(policy.stage, label, start.attempt)
         line = StartLine(
@@ -213,6 +211,7 @@ class Launcher:
                 ending.parked,
             )
         )
+        attempt.cache = None  # As the two hold each other, only the collector could free them.
         del self._running[start.key]
         self._supervisors.pop(start.key, None)
 

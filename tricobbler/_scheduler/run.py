@@ -129,7 +129,7 @@ class Run:
             log=log,
             resources=resources,
             threads=resources.threads,
-            syncing=Syncing(owner, resources.threads, is_always=self.workflow.execution.fsync == "always"),
+            syncing=Syncing(owner, resources, is_always=self.workflow.execution.fsync == "always"),
             watchdog=held.enter_context(closing(Watchdog(resources.threads, log.warn))),
             emit=publisher.emit,
         )

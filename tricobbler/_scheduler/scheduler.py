@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tricobbler._agents.arguments import as_agents, by_name
 from tricobbler._agents.base import BaseAgent
+from tricobbler._base.collector import collecting_rarely
 from tricobbler._base.errors import ManifestError, UsageError
 from tricobbler._base.inner_names import readings
 from tricobbler._base.plain import thaw
@@ -203,7 +204,7 @@ class Scheduler:
         for value in filter(looks_random, variables.values()):
             secrets.add(value)
         remembered = past.history.parameters if past else {}
-        with env_files.lent(variables):
+        with env_files.lent(variables), collecting_rarely():
             overrides = {
                 **remembered,
                 **run_inputs.made_absolute(self._manifest.master, self._parameters, self._typed_in),

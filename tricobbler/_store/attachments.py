@@ -67,9 +67,15 @@ class Sealed(Protocol):
     """What vouches for an attachment: an attempt's record, or a cache entry."""
 
     execution_id: str
-    checksum: str
-    size: int
-    pickle_size: int
+
+    @property
+    def checksum(self) -> str: ...
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def pickle_size(self) -> int: ...
 
     @property
     def modules(self) -> Mapping[str, str] | None: ...

@@ -72,7 +72,7 @@ class History:
         """For each cache entry that was used, by its execution id, the last attempt to take it."""
         self.saved = Savings()
         self._part_bases: dict[Basis, Basis] = {}
-        self._fingerprints: dict[Fingerprint, Fingerprint] = {}
+        self._fingerprints: dict[tuple[object, ...], Fingerprint] = {}
 
     @property
     def outline(self) -> Outline:
@@ -236,6 +236,8 @@ class History:
             raise UnfitLine(line.id)
         if line.parent is not None:
             self._attempt(line.parent)
+        fingerprint = self._fingerprint(line.fingerprint)
+        basis = self._basis_at_start(instance, state, line, fingerprint)
         attempt = self.attempts[line.id] = AttemptRecord(
             execution_id=line.id,
             state=state.name,
@@ -248,8 +250,8 @@ class History:
             epoch=self.epoch,
             started=line.time,
             inputs=line.inputs or EMPTY,
-            basis=(basis := self._basis_at_start(instance, state, line)),
-            fingerprint=self._fingerprint(line.fingerprint),
+            basis=basis,
+            fingerprint=fingerprint,
             instance=instance.number,
             within=instance.attempt.execution_id if instance.attempt else None,
             round=line.round,
@@ -265,12 +267,16 @@ class History:
             self._rest_on_workers(attempt, state.parts.admitted.get(line.part, ()))
 
     def _fingerprint(self, facets: Mapping[str, str]) -> Fingerprint:
-        fingerprint = Fingerprint.of(self.format, facets)
-        return self._fingerprints.setdefault(fingerprint, fingerprint)
+        key = self.format, *facets, *facets.values()  # Flat, since a run of many states keeps one for each.
+        if (fingerprint := self._fingerprints.get(key)) is None:
+            fingerprint = self._fingerprints[key] = Fingerprint.of(self.format, facets)
+        return fingerprint
 
-    def _basis_at_start(self, instance: InstanceRecord, state: StateRecord, line: lines.StartLine) -> Basis:
-        handed = [self._attempt(execution_id).state for execution_id in (line.inputs or EMPTY).values()]
-        sources, fingerprint = instance.outline.sources(state.name), self._fingerprint(line.fingerprint)
+    def _basis_at_start(
+        self, instance: InstanceRecord, state: StateRecord, line: lines.StartLine, fingerprint: Fingerprint
+    ) -> Basis:
+        handed = [self._attempt(key).state for key in line.inputs.values()] if line.inputs else []
+        sources = instance.outline.sources(state.name)
         if line.part:
             basis = resting.by_starting_part(line, fingerprint, handed, sources, instance.states)
         else:
@@ -404,10 +410,7 @@ class History:
             return  # A late result from an earlier owner.
         attempt.status = line.status
         attempt.error = line.error
-        attempt.duration = line.duration
-        attempt.checksum = line.sha256
-        attempt.size = line.size
-        attempt.pickle_size = line.pickle_size
+        attempt.seal(line.duration, line.size, line.pickle_size, line.sha256)
         attempt.modules = None if self.format == 1 else line.modules or EMPTY
         if line.parameters is not None:
             for name, digest in line.parameters.items():

@@ -1,6 +1,7 @@
 """`Owner`: the one writer of a run folder."""
 
 import os
+import pickle
 import shutil
 import tempfile
 import threading
@@ -24,6 +25,9 @@ from tricobbler._store.history import History
 from tricobbler._store.lease import Lease
 from tricobbler._store.lines import Line, OwnerLine, RunLine
 
+_MOST_RECENT = 256
+_RECENT_BYTES = 16 * 1024
+
 
 class Owner(RunFolder):
     """Holds the lease, appends to the journal and keeps `history` in step with it. Writes raise StoreError."""
@@ -36,6 +40,8 @@ class Owner(RunFolder):
         self._appending = threading.Lock()
         self._syncing = threading.Lock()
         self._synced: set[str] = set()
+        self._recent: dict[str, bytes] = {}
+        """The last small attachments, the oldest first. Most results are read once, by the very next state."""
         self._is_closed = False
         try:
             self._restored = durability.restore(path)
@@ -174,6 +180,16 @@ class Owner(RunFolder):
             raise layout.write_failure(staged.path, error) from None
         log.complete(staged.finish.duration, staged.finish.status)
         self.append(staged.finish, staged.encoded)
+        if staged.data is not None and len(staged.data) < _RECENT_BYTES:
+            self._recent[staged.finish.id] = staged.data
+            if len(self._recent) > _MOST_RECENT:
+                del self._recent[next(iter(self._recent))]
+
+    def attachment(self, record: AttemptRecord) -> dict[str, Any]:
+        """A committed attempt's attachment."""
+        if (data := self._recent.get(record.execution_id)) is None:
+            return super().attachment(record)
+        return pickle.loads(data)  # type: ignore[no-any-return]
 
     def sync(self, committed: Mapping[str, bytes | None], by_copy: bool) -> None:
         """Make attempts and the journal survive a power cut. Each id has its attachment's bytes, or None. It blocks.
@@ -208,6 +224,7 @@ class Owner(RunFolder):
         with self._appending:
             if not self._is_closed:
                 self._is_closed = True
+                self._recent.clear()
                 self.run_log.close()
                 self._journal.close()
                 self._syncer.close()
