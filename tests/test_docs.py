@@ -10,7 +10,9 @@ from pathlib import Path
 import pytest
 
 from tricobbler import Manifest
+from tricobbler.testing import ScriptedChat
 
+from .model_for_docs import model
 from .support import PATIENCE, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,6 +39,15 @@ def check_console(text):
             )
 
 
+@pytest.fixture
+def _scripted_model(monkeypatch):
+    with ScriptedChat(model) as chat:
+        monkeypatch.setenv("OPENAI_BASE_URL", chat.base_url)
+        monkeypatch.setenv("MODEL", "scripted")
+        yield
+
+
+@pytest.mark.usefixtures("_scripted_model")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page):
     for language, text in BLOCK.findall(page.read_text("utf-8")):

@@ -1,49 +1,32 @@
 """The HTML report, from real runs, in a real browser."""
 
 import json
-import os
 import pickle
 import re
 import shlex
-import shutil
 import signal
 import threading
 import time
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tricobbler import AgentContext, Scheduler, Work
 from tricobbler._report import contents, render
 from tricobbler.testing import Reply, ScriptedChat, ToolCall
 
+from . import browsing
+from .browsing import ESCAPES, MARKUP, SPELLED_OUT, bars, fact, labels, part, row, watched_page
 from .support import CLI, PATIENCE, ROOT, cli, context, fail, started, wait_until, workflow, write
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-MARKUP = "</script><!--<script><img src=x onerror=alert(1)>[bold red]x[/] A-->B; %%{init}%% $data &amp;"
-ESCAPES, SPELLED_OUT = "\x1b[2J\x07\u202e", r"\x1b[2J\x07\u202e"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        why = "there is no chromium, chromium-browser or google-chrome on PATH"
-        (pytest.fail if os.environ.get("TRICOBBLER_REQUIRE_BROWSER") else pytest.skip)(why)
-    expect.set_options(timeout=PATIENCE * 1000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+browser = browsing.browser
 
 
 @pytest.fixture
 def show(browser):
-    """Open a run's report, or a page that is given. The test fails on any console message, dialog or request."""
-    page, complaints, opened = browser.new_page(viewport={"width": 1300, "height": 900}), [], []
-    page.on("console", lambda message: complaints.append(message.text))
-    page.on("pageerror", lambda error: complaints.append(error.stack))
-    page.on("dialog", lambda dialog: (complaints.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda request: request.url.split("#")[0] in opened or complaints.append(request.url))
+    """Open a run's report, or a page that is given."""
+    opened = []
 
     def show(html=None):
         path = Path(f"report-{len(opened)}.html").absolute()
@@ -52,33 +35,12 @@ def show(browser):
         page.goto(path.as_uri())
         return page
 
-    yield show
-    page.close()
-    assert complaints == []
+    with watched_page(browser, lambda address: address.split("#")[0] in opened) as page:
+        yield show
 
 
 def data_of(html):
     return json.loads(re.search(r'<script id="data" type="application/json">(.*?)</script>', html)[1])
-
-
-def row(page, label):
-    return page.locator(".row").filter(has=page.locator(".label").get_by_text(label, exact=True))
-
-
-def labels(page):
-    return page.locator(".row .label")
-
-
-def part(page, caption):
-    return page.locator("#detail").get_by_role("region", name=caption, exact=True)
-
-
-def fact(page, name):
-    return page.locator(f"#detail dt:text-is('{name}') + dd")
-
-
-def bars(page, label):
-    return [bar.get_attribute("data-status") for bar in row(page, label).locator(".bar").all()]
 
 
 def file_of(result, state, suffix):

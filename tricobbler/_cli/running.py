@@ -152,6 +152,7 @@ def resume(
         refuse_warnings(scheduler, context.folder)
     set_values = values_to_set(settings, workflow, context)
     if not is_dry:
+        del context  # The scheduler reads the journal itself, and a million items should not be in memory twice.
         go_on = partial(scheduler.resume, keep_finished=keep_finished, until=until, only=only)
         return _carry_out(
             out, scheduler, partial(go_on, redo, set=set_values, retry_failed=retry_failed), go_on, only, **showing

@@ -1,5 +1,6 @@
 """What a journal says, folded line by line. The owner and every reader use this one fold, so they agree."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, assert_never
@@ -246,7 +247,7 @@ class History:
             part=line.part,
             item=line.item,
             parent=line.parent,
-            agent_id=line.agent,
+            agent_id=line.agent and sys.intern(line.agent),
             epoch=self.epoch,
             started=line.time,
             inputs=line.inputs or EMPTY,

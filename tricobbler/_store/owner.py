@@ -103,10 +103,10 @@ class Owner(RunFolder):
             for record in filter(None, map(owner.history.attempts.get, owner._restored.attachments)):
                 owner.run_log.write(f"the attachment {record.execution_id} was lost, and is restored", "WARNING")
                 owner._complete_log(record.execution_id, record.duration or 0, record.status or "unknown")
-            with suppress(OSError):
-                for name in os.listdir(path / layout.ATTACHMENTS):
-                    if name.endswith(layout.STAGED):
-                        os.unlink(path / layout.ATTACHMENTS / name)
+            with suppress(OSError), os.scandir(path / layout.ATTACHMENTS) as entries:
+                for entry in entries:
+                    if entry.name.endswith(layout.STAGED):
+                        os.unlink(entry.path)
         except BaseException:
             owner.close()
             raise
