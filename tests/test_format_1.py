@@ -1,4 +1,4 @@
-"""Run folders of every released format open and resume, whole. The fixtures must never be edited or made again."""
+"""Run folders of format 1 open and resume, whole. The fixtures must never be edited or made again."""
 
 import shutil
 from pathlib import Path
