@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import functools
+import gc
 import json
 import logging
 import os
@@ -446,6 +447,22 @@ def test_two_projects_keep_their_own_neighbours():
         write(f"{name}/main.py", "import their_helpers\ndef a(): return their_helpers.NAME")
         workflow(["a"], defined={"a": {"type": "function", "function": "main.py:a"}}).write(f"{name}/flow.yaml")
     assert [Scheduler(f"{name}/flow.yaml").start().results["a"] for name in ("one", "two")] == ["one", "two"]
+
+
+@pytest.mark.parametrize("reference", ["their_steps:a", "main.py:a"])
+def test_a_file_that_one_project_names_by_its_path_is_not_what_another_imports(reference):
+    for name, function in (("one", "their_steps.py:a"), ("two", reference)):
+        write(f"{name}/their_steps.py", f"def a(): return {name!r}")
+        write(f"{name}/main.py", "from their_steps import a")
+        workflow(["a"], defined={"a": {"type": "function", "function": function}}).write(f"{name}/flow.yaml")
+    names = ["one", "two", "one", "two"]
+    assert [Scheduler(f"{name}/flow.yaml").start().results["a"] for name in names] == names
+
+
+def test_the_collector_is_left_as_it_was_found(run):
+    before = gc.get_threshold()
+    during = run(["a"], {"a": lambda: gc.get_threshold()}).results["a"]
+    assert (during > before, gc.get_threshold()) == (True, before)
 
 
 def test_a_state_key_indented_under_parameters_is_not_ignored(run):

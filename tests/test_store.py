@@ -89,7 +89,8 @@ def test_after_sigkill_the_attempts_in_flight_are_named_with_their_logs():
 
     def last_words():
         run = context()
-        return [run.get_runtime_log(each)[-1].split("] ")[-1] for each in run.list_incomplete()]
+        logs = [run.get_runtime_log(each) for each in run.list_incomplete()]
+        return [log[-1].split("] ")[-1] for log in logs if log]  # An attempt is on record just before its log is.
 
     with started(*CLI, "run", "--run-id", "run") as process:
         wait_until(lambda: Path(".tricobbler/run").exists() and last_words() == ["in one", "in two"])

@@ -40,8 +40,8 @@ def runs(out: Output, store: str) -> None:
                     "start_time": history.created,
                     "states": states,
                     "bytes": sum(status.st_size for status in cleaning.files_in(folder)),
-                    "cost": history.tokens.as_usage().cost,
-                    "tokens": history.tokens.as_usage().total_tokens,
+                    "cost": history.spent.tokens.as_usage().cost,
+                    "tokens": history.spent.tokens.as_usage().total_tokens,
                 }
             )
         except TricobblerError as error:

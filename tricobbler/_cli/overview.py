@@ -20,7 +20,7 @@ from tricobbler._cli.common import command_line, short_path
 from tricobbler._observe.terminal import badge
 from tricobbler._store import layout, outcomes, signals
 from tricobbler._store.context import OpenRun
-from tricobbler._store.history import Savings
+from tricobbler._store.spending import Savings
 
 Printer = Callable[..., None]
 _SETTLED = ("succeeded", "failed", "skipped")
@@ -127,7 +127,7 @@ class Overview:
         """The run's status, why, and its totals."""
         history = self.history
         facts = [f"{number:,} {status}" for status, number in self.counts.most_common()]
-        facts += _spending(history.tokens)
+        facts += _spending(history.spent.tokens)
         if history.owners and (ended := history.owners[-1].ended):
             took = span(max(ended.time - history.owners[-1].signed.time, 0))
             facts.append(took if len(history.owners) == 1 else f"{took} since the last resume")
@@ -184,6 +184,8 @@ class Overview:
             notes.append(count(rounds, "round"))
         elif state.attempts > 1 and record.items is None:
             notes.append(count(state.attempts, "attempt"))
+        if record.worker_places:
+            notes.append(count(len(record.worker_places), "worker"))
         notes += _spending(record.tokens)
         if record.cached:
             notes.append("cached" if record.cached == len(record.attempts) == 1 else f"{record.cached:,} cached")

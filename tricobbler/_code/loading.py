@@ -177,8 +177,6 @@ def _set_aside_namesakes(folder: Path, others: set[_AddedFolder]) -> None:
         path = places.file_of(module)
         if path is None or path.rpartition(f"{os.sep}{top}")[0] not in others:
             continue
-        if type(places.namespace_of(module).get("__loader__")) is _FileLoader:  # A manifest named it by its path.
-            continue
         if (folder / f"{top}.py").exists() or (folder / top / "__init__.py").exists():
             give_name(sys.modules.pop(name), places.unique_name(os.path.realpath(path)))
 
@@ -192,10 +190,6 @@ def give_name(module: ModuleType, name: str) -> None:
         if isinstance(each, type | FunctionType) and each.__module__ == old:
             each.__module__ = name
             pending += vars(each).values() if isinstance(each, type) else ()
-
-
-class _FileLoader(_TextLoader):
-    """Marks a module that was asked for by its path, and not by its name."""
 
 
 def load_file(path: Path) -> ModuleType:
@@ -256,7 +250,7 @@ def _module_name(path: Path) -> str:
 
 
 def _run_file(path: str, name: str) -> ModuleType:
-    loader = _FileLoader(name, path)
+    loader = _TextLoader(name, path)
     spec = importlib.util.spec_from_file_location(name, path, loader=loader)
     assert spec is not None
     module = importlib.util.module_from_spec(spec)

@@ -36,6 +36,7 @@ class _Row:
     attempt: int = 0
     running: int = 0
     workers: int = 0
+    workers_ended: int = 0
     items: int | None = None
     done: int = 0
     took: float | None = None
@@ -60,6 +61,7 @@ class _Row:
     def attempt_finished(self, details: Mapping[str, Any]) -> None:
         if details["role"] == "worker":
             self.workers -= 1
+            self.workers_ended += 1
         else:
             self.running -= 1
         self.took = details["duration"] if details["role"] == "agent" else None
@@ -193,6 +195,7 @@ class Progress(logging.Handler):
         notes = [span(time.monotonic() - row.since if row.took is None else row.took)] if row else []
         notes += [count(row.items, "item")] if row and row.items and not event.details["reason"] else []
         notes += [count(row.round + 1, "round")] if row and row.round is not None else []
+        notes += [count(row.workers_ended, "worker")] if row and row.workers_ended else []
         notes += ["cached" if row.took is not None else f"{row.cached:,} cached"] if row and row.cached else []
         notes += [one_line(event.details["reason"])] if event.details["reason"] else []
         return line(badge(status, 10), state, (f"  {', '.join(notes)}" if notes else "", "dim"))

@@ -55,8 +55,8 @@ class _Side:
         self.parameters = {**_mapping(master.get("parameters")), **defaults, **self.history.parameters}
 
     def totals(self) -> Data:
-        history = self.history
-        return {"run_id": self.folder.path.name, "status": self.status} | _spent(history.tokens, history.saved.attempts)
+        spent = _spent(self.history.spent.tokens, self.history.saved.attempts)
+        return {"run_id": self.folder.path.name, "status": self.status} | spent
 
     def written(self, way: _Way) -> Data:
         """A state's entry in the run's manifest, with its agent's in place. A state in another file has none."""

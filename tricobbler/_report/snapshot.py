@@ -119,7 +119,7 @@ class Snapshot:
             "reason": self._clean(history.reason or ""),
             "isJournalDamaged": self.status != "running" and self._is_journal_damaged(),
             "now": self._now,
-            "tokens": history.tokens,
+            "tokens": history.spent.tokens,
             "cached": history.saved.attempts,
             "steps": advice.next_steps(folder, self.status, has_lost_results) if self._gives_advice else [],
             "periods": self._periods(),

@@ -150,8 +150,8 @@ def refuse_if_offline(attempt: Attempt) -> None:
 def spent_budget(attempt: Attempt) -> str | None:
     """Why no model may be asked, if a budget is spent."""
     execution, history = attempt.services.execution, attempt.services.owner.history
-    if execution.max_tokens is not None and history.budget_spent >= execution.max_tokens:
+    if execution.max_tokens is not None and history.spent.budget_tokens >= execution.max_tokens:
         return f"the token budget of {execution.max_tokens:,} is spent; raise execution.max_tokens"
-    if execution.max_cost is not None and round(history.dollars_spent, 12) >= execution.max_cost:
+    if execution.max_cost is not None and round(history.spent.budget_dollars, 12) >= execution.max_cost:
         return f"the budget of {dollars(execution.max_cost)} is spent; raise execution.max_cost"
     return None

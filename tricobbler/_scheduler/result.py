@@ -100,7 +100,7 @@ class RunResult:
     @property
     def usage(self) -> Usage:
         """The tokens spent over the whole run: failed attempts, workers and earlier resumes included."""
-        return self._history.tokens.as_usage()
+        return self._history.spent.tokens.as_usage()
 
     def summary(self) -> dict[str, Any]:
         """Who passed, who failed and why, as plain data in plan order. It has no times, ids or paths."""

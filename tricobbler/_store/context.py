@@ -103,7 +103,7 @@ class AgentContext(RunReader):
     @property
     def usage(self) -> Usage:
         """The tokens that the run has spent."""
-        return self._folder.refresh().tokens.as_usage()
+        return self._folder.refresh().spent.tokens.as_usage()
 
     def signal(self, state: str, value: Any) -> None:
         """Answer a wait state, before or after it asks. A second answer, or one that breaks the schema, is refused."""

@@ -7,15 +7,16 @@ from typing import Any, assert_never
 
 import attrs
 
-from tricobbler._base.basis import Basis, Fact, Fingerprint
+from tricobbler._base.basis import Fact
 from tricobbler._base.inner_names import every_state
-from tricobbler._base.ledger import Part, StateOutcome, round_key, turn_basis
+from tricobbler._base.ledger import Part, StateOutcome
 from tricobbler._base.outline import Outline, StateEntry
 from tricobbler._base.plain import EMPTY
-from tricobbler._base.records import FORMAT, AttemptRecord, InstanceRecord, RunStatus, StateRecord, Tokens
+from tricobbler._base.records import FORMAT, AttemptRecord, InstanceRecord, RunStatus, StateRecord
 from tricobbler._store import lines, resting, state_changes
 from tricobbler._store.journal import UnfitLine
 from tricobbler._store.lines import EndLine, Line, OwnerLine
+from tricobbler._store.spending import Savings, Spending
 from tricobbler._store.state_changes import state_in
 
 
@@ -25,15 +26,6 @@ class Ownership:
 
     signed: OwnerLine
     ended: EndLine | None = None
-
-
-@attrs.define
-class Savings:
-    """How many attempts were taken from the cache, and what those had taken when they ran."""
-
-    attempts: int = 0
-    seconds: float = 0
-    tokens: Tokens = attrs.Factory(Tokens)
 
 
 class History:
@@ -63,17 +55,12 @@ class History:
         self.committed: list[AttemptRecord] = []
         self.status: RunStatus | None = None
         self.reason: str | None = None
-        self.tokens = Tokens()
-        self.budget_spent = 0
-        """Reported tokens, plus an estimate for each reply that reported none."""
-        self.dollars_spent = 0.0
-        """The same in money."""
+        self.spent = Spending()
         self.forked_from: str | None = None
         self.takers: dict[str, AttemptRecord] = {}
         """For each cache entry that was used, by its execution id, the last attempt to take it."""
         self.saved = Savings()
-        self._part_bases: dict[Basis, Basis] = {}
-        self._fingerprints: dict[tuple[object, ...], Fingerprint] = {}
+        self._bases = resting.Bases()
 
     @property
     def outline(self) -> Outline:
@@ -237,8 +224,9 @@ class History:
             raise UnfitLine(line.id)
         if line.parent is not None:
             self._attempt(line.parent)
-        fingerprint = self._fingerprint(line.fingerprint)
-        basis = self._basis_at_start(instance, state, line, fingerprint)
+        fingerprint = self._bases.fingerprint(self.format, line.fingerprint)
+        handed = [self._attempt(key).state for key in line.inputs.values()] if line.inputs else []
+        basis = self._bases.at_start(instance, state, line, fingerprint, handed)
         attempt = self.attempts[line.id] = AttemptRecord(
             execution_id=line.id,
             state=state.name,
@@ -267,29 +255,6 @@ class History:
         if self.format == 1 and state.parts is not None:  # It did not record which conversation went on.
             self._rest_on_workers(attempt, state.parts.admitted.get(line.part, ()))
 
-    def _fingerprint(self, facets: Mapping[str, str]) -> Fingerprint:
-        key = self.format, *facets, *facets.values()  # Flat, since a run of many states keeps one for each.
-        if (fingerprint := self._fingerprints.get(key)) is None:
-            fingerprint = self._fingerprints[key] = Fingerprint.of(self.format, facets)
-        return fingerprint
-
-    def _basis_at_start(
-        self, instance: InstanceRecord, state: StateRecord, line: lines.StartLine, fingerprint: Fingerprint
-    ) -> Basis:
-        handed = [self._attempt(key).state for key in line.inputs.values()] if line.inputs else []
-        sources = instance.outline.sources(state.name)
-        if line.part:
-            basis = resting.by_starting_part(line, fingerprint, handed, sources, instance.states)
-        else:
-            basis = turn_basis(instance.states, sources, fingerprint)
-        if line.rounds:
-            rounds = state.own_parts().rounds
-            keys = [round_key(line.part, number) for number in range(min(line.rounds, len(rounds) + 1))]
-            if not all(key in rounds for key in keys):
-                raise UnfitLine(line.id)
-            basis = basis.union(*(rounds[key].basis for key in keys))
-        return self._part_bases.setdefault(basis, basis) if line.part else basis  # A million items then share one.
-
     def _on_enter(self, line: lines.EnterLine) -> None:
         attempt = self._attempt(line.id)
         state = self.state_of(attempt)
@@ -310,30 +275,24 @@ class History:
         instance.attempt, instance.is_current, instance.is_void = attempt, True, False
         attempt.opens = instance.number
 
-    def _rest_on(self, attempt: AttemptRecord, *facts: Fact) -> None:
-        basis = attempt.basis.union(facts)
-        attempt.basis = self._part_bases.setdefault(basis, basis) if attempt.part else basis
-
     def _on_browsed(self, line: lines.BrowsedLine) -> None:
-        self._rest_on(self._attempt(line.id), Fact("access", "", "logs"))
+        self._bases.extend(self._attempt(line.id), Fact("access", "", "logs"))
 
     def _on_read(self, line: lines.ReadLine) -> None:
         attempt, source = self._attempt(line.id), self._attempt(line.read)
         attempt.read += (source.execution_id,)
         if source.state != attempt.state:
-            self._rest_on(attempt, *resting.by_reading(self.state_of(source)))
+            self._bases.extend(attempt, *resting.by_reading(self.state_of(source)))
 
     def _on_missed(self, line: lines.MissedLine) -> None:
-        self._rest_on(self._attempt(line.id), *resting.by_missing(line.states))
+        self._bases.extend(self._attempt(line.id), *resting.by_missing(line.states))
 
     def _on_parameter(self, line: lines.ParameterLine) -> None:
-        self._rest_on_parameter(self._attempt(line.id), line.name, line.digest)
-
-    def _rest_on_parameter(self, attempt: AttemptRecord, name: str, digest: str) -> None:
-        self._rest_on(attempt, Fact("parameter", name, digest, attempt.worker))
+        attempt = self._attempt(line.id)
+        self._bases.extend(attempt, Fact("parameter", line.name, line.digest, attempt.worker))
 
     def _on_script(self, line: lines.ScriptLine) -> None:
-        self._rest_on(self._attempt(line.id), Fact("script", line.path, line.digest))
+        self._bases.extend(self._attempt(line.id), Fact("script", line.path, line.digest))
         self.scripts.add(line.path)
 
     def _facts(self, seen: list[lines.Seen]) -> list[Fact]:
@@ -341,33 +300,26 @@ class History:
         return [Fact(each.kind, each.name, each.value) for each in seen]
 
     def _on_rests(self, line: lines.RestsLine) -> None:
-        self._rest_on(self._attempt(line.id), *self._facts(line.on))
+        self._bases.extend(self._attempt(line.id), *self._facts(line.on))
 
     def _on_decided(self, line: lines.DecidedLine) -> None:
         state_in(self._instance(line.instance), line.state).deciding = frozenset(self._facts(line.on))
 
     def _on_fallback(self, line: lines.FallbackLine) -> None:
         attempt = self._attempt(line.id)
-        self._rest_on(attempt, Fact("fallback", "", line.digest, attempt.worker))
+        self._bases.extend(attempt, Fact("fallback", "", line.digest, attempt.worker))
 
     def _on_continues(self, line: lines.ContinuesLine) -> None:
         attempt, earlier = self._attempt(line.id), self._attempt(line.earlier)
         attempt.read = tuple(dict.fromkeys((*attempt.read, *earlier.read)))
-        self._rest_on(attempt, *resting.by_continuing(earlier.basis, self.instances[attempt.instance].states))
+        self._bases.extend(attempt, *resting.by_continuing(earlier.basis, self.instances[attempt.instance].states))
 
     def _on_usage(self, line: lines.UsageLine) -> None:
         attempt = self._attempt(line.id)
-        used = Tokens(requests=1, unreported=1)
-        if line.is_billed:
-            used = used._replace(dollars=line.cost or 0, priced=1)
-        if line.prompt is not None:
-            priced = 0 if line.cost is None else 1
-            used = Tokens(line.prompt, line.completion, 1, 0, line.cached, line.reasoning, line.cost or 0, priced)
-        attempt.tokens, self.tokens = attempt.tokens.plus(used), self.tokens.plus(used)
+        used = self.spent.add(line)
+        attempt.tokens = attempt.tokens.plus(used)
         for state in self._states_round(attempt):
             state.tokens = state.tokens.plus(used)
-        self.budget_spent += used.prompt + used.completion + line.estimate
-        self.dollars_spent += line.cost or 0
 
     def _states_round(self, attempt: AttemptRecord) -> Iterator[StateRecord]:
         """Its own state, and each that encloses that."""
@@ -381,16 +333,12 @@ class History:
         attempt = self.takers[line.origin] = self._attempt(line.id)
         attempt.cached_from = f"{line.run}/{line.origin}"
         facts = [Fact(*fields) for fields in line.on]
-        facts += (
-            Fact("definition", "worker", self._fingerprint(facets), name) for name, facets in line.workers.items()
-        )
+        for name, facets in line.workers.items():
+            facts.append(Fact("definition", "worker", self._bases.fingerprint(self.format, facets), name))
         if facts:
-            self._rest_on(attempt, *facts)
+            self._bases.extend(attempt, *facts)
             self.scripts.update(fact.name for fact in facts if fact.kind == "script")
-        self.saved.attempts += 1
-        self.saved.seconds += line.duration
-        if line.tokens is not None:
-            self.saved.tokens = self.saved.tokens.plus(line.tokens)
+        self.saved.add(line)
         for state in self._states_round(attempt):
             state.cached += 1
 
@@ -403,7 +351,7 @@ class History:
         workers = self.state_of(supervisor).own_parts().workers
         for ticket in tickets:
             if ticket in workers:
-                self._rest_on(supervisor, *workers[ticket].basis)
+                self._bases.extend(supervisor, *workers[ticket].basis)
 
     def _on_finish(self, line: lines.FinishLine) -> None:
         attempt = self._attempt(line.id)
@@ -413,9 +361,8 @@ class History:
         attempt.error = line.error
         attempt.seal(line.duration, line.size, line.pickle_size, line.sha256)
         attempt.modules = None if self.format == 1 else line.modules or EMPTY
-        if line.parameters is not None:
-            for name, digest in line.parameters.items():
-                self._rest_on_parameter(attempt, name, digest)
+        for name, digest in (line.parameters or EMPTY).items():
+            self._bases.extend(attempt, Fact("parameter", name, digest, attempt.worker))
         attempt.is_parked, attempt.is_in_items = line.parked, line.is_in_items
         if attempt.opens is not None:
             inner = self.instances[attempt.opens]
@@ -448,4 +395,4 @@ class History:
             worker.part, Part(worker.execution_id, worker.error, worker.basis), supervisor.part
         )
         if supervisor.status is None:
-            self._rest_on(supervisor, *worker.basis)
+            self._bases.extend(supervisor, *worker.basis)

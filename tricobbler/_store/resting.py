@@ -1,13 +1,52 @@
 """The facts that an attempt comes to rest on by what it does, given how the states stand at that moment."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from tricobbler._base.basis import ABOUT_GIVEN, ABOUT_STATES, Basis, Fact, Fingerprint
-from tricobbler._base.ledger import Ledger, Ledgers, Sources, failure_fact
+from tricobbler._base.ledger import Ledger, Ledgers, Sources, failure_fact, round_key, turn_basis
+from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord
+from tricobbler._store.journal import UnfitLine
 from tricobbler._store.lines import StartLine
 
 
-def by_starting_part(
+class Bases:
+    """Builds the bases of one run's attempts. Equal ones are kept once, so a million items share one."""
+
+    def __init__(self) -> None:
+        self._of_parts: dict[Basis, Basis] = {}
+        self._fingerprints: dict[tuple[object, ...], Fingerprint] = {}
+
+    def fingerprint(self, format: int, facets: Mapping[str, str]) -> Fingerprint:
+        """The fingerprint that a line gives."""
+        key = format, *facets, *facets.values()  # Flat, since a run of many states keeps one for each.
+        if (fingerprint := self._fingerprints.get(key)) is None:
+            fingerprint = self._fingerprints[key] = Fingerprint.of(format, facets)
+        return fingerprint
+
+    def at_start(
+        self, instance: InstanceRecord, state: StateRecord, line: StartLine, fingerprint: Fingerprint, handed: list[str]
+    ) -> Basis:
+        """What an attempt begins with. Raises UnfitLine."""
+        sources = instance.outline.sources(state.name)
+        if line.part:
+            basis = _by_starting_part(line, fingerprint, handed, sources, instance.states)
+        else:
+            basis = turn_basis(instance.states, sources, fingerprint)
+        if line.rounds:
+            rounds = state.own_parts().rounds
+            keys = [round_key(line.part, number) for number in range(min(line.rounds, len(rounds) + 1))]
+            if not all(key in rounds for key in keys):
+                raise UnfitLine(line.id)
+            basis = basis.union(*(rounds[key].basis for key in keys))
+        return self._of_parts.setdefault(basis, basis) if line.part else basis
+
+    def extend(self, attempt: AttemptRecord, *facts: Fact) -> None:
+        """Let an attempt rest on more."""
+        basis = attempt.basis.union(facts)
+        attempt.basis = self._of_parts.setdefault(basis, basis) if attempt.part else basis
+
+
+def _by_starting_part(
     line: StartLine, fingerprint: Fingerprint, handed: Collection[str], sources: Sources, states: Ledgers
 ) -> Basis:
     """What an item, a round or a worker begins with. It is `handed` the results of only some of its state's sources."""

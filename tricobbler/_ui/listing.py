@@ -71,6 +71,6 @@ def _summary(folder: ConfinedFolder) -> Data:
         "seconds": seconds,
         "states": Counter(history.states[name].status for name in history.outline),
         "questions": questions,
-        "tokens": history.tokens,
+        "tokens": history.spent.tokens,
         "cached": history.saved.attempts,
     }
