@@ -298,3 +298,16 @@ def test_a_port_that_is_taken_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         assert f"cannot listen on port {port}" in cli("ui", "--port", port, "--no-open", code=2).stderr
+
+
+def test_an_item_is_shown_and_found_by_its_value_which_stays_text(visit):
+    items = ["in/a.txt", {"id": "007"}, MARKUP]
+    Scheduler(
+        workflow([{"name": "each", "for_each": items, "states": [{"name": "a", "value": 1}]}]), run_id="run"
+    ).start()
+    page = visit(run="run")
+    expect(page.locator(".row .value")).to_have_text(["in/a.txt", '{"id": "007"}', MARKUP])
+    page.get_by_role("searchbox").fill("in/a.txt")
+    expect(labels(page)).to_have_text(["each", "item 0", "a"])
+    row(page, "a").click()
+    expect(browsing.fact(page, "Item")).to_have_text("in/a.txt")

@@ -13,17 +13,18 @@ from tricobbler._base.inner_names import Located
 from tricobbler._base.ledger import base_of
 from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord
 from tricobbler._base.secrets import Secrets
-from tricobbler._base.text import printable
+from tricobbler._base.text import one_line, printable
 from tricobbler._base.values import ErrorInfo
 from tricobbler._report import advice
 from tricobbler._report.cleaning import Cleaner
 from tricobbler._report.contents import LONGEST, Contents, Excerpt
-from tricobbler._store import journal, layout, outcomes, signals
+from tricobbler._store import journal, layout, lists, outcomes, signals
 from tricobbler._store.context import AgentContext
 from tricobbler._store.folder import RunFolder
 from tricobbler._store.history import History
 
 Data = dict[str, Any]
+_ITEM_CHARACTERS = 100
 
 
 def snapshot(context: AgentContext) -> Data:
@@ -79,6 +80,8 @@ class Snapshot:
         self._instances = 0
         self._first_entries: dict[int, AttemptRecord] = {}
         self._error_places: dict[ErrorInfo, int] = {}
+        self._lists: dict[str, dict[str | None, Any]] = {}
+        """By a list's name, its items by key."""
         self._epochs: dict[int, int] = {}
         self._stretches: dict[int, tuple[float, float]] = {}
         """For each period, from its first attempt's start to its last one's end."""
@@ -228,6 +231,7 @@ class Snapshot:
             "role": record.role,
             "part": printable(record.part) if record.role == "worker" else self._key_of_item(record),
             "item": record.item if record.opens is None or record.parent else self._item_now(record.opens, record),
+            "value": self._value_of_item(record),
             "round": record.round,
             "cachedFrom": printable(record.cached_from or ""),
             "parent": self.attempts.get(record.parent or ""),
@@ -247,6 +251,16 @@ class Snapshot:
     def _key_of_item(self, record: AttemptRecord) -> str:
         """An item with instances keeps one row wherever it moves in its list, since its states hang under that."""
         return printable(base_of(record.part)) if self._history.state_of(record).instances else ""
+
+    def _value_of_item(self, record: AttemptRecord) -> str:
+        """The start of it, so that a reader can tell which file or row an item is."""
+        state = self._history.state_of(record)
+        if record.item is None or record.parent or not state.list_name:
+            return ""
+        if state.list_name not in self._lists:
+            self._lists[state.list_name] = dict(lists.items_of(self._folder, state))
+        value = self._lists[state.list_name].get(base_of(record.part))
+        return "" if value is None else one_line(self._clean(shown_text(value)), _ITEM_CHARACTERS)
 
     def _item_now(self, number: int, record: AttemptRecord) -> int | None:
         return None if record.item is None else self._history.instances[number].place

@@ -95,6 +95,7 @@ function attemptParts(shown) {
     attempt.isDamaged && remark("The attachment is damaged or missing, so its description and result cannot be shown."),
     errorBlock(attempt.error, file(".log")),
     factList({
+      Item: itemOf(attempt.lane) && el("code", {}, itemOf(attempt.lane)),
       Agent: attempt.agent ?? `none; this step ${ROLES[attempt.role]}`,
       Started: `${moment(attempt.start)} UTC${resume ? `, in resume ${resume}` : ""}`,
       Duration: durationOf(attempt) + (status === "running" ? " so far" : ""),

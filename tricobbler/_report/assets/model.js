@@ -26,10 +26,10 @@ function addStateLanes({ lane, within }) {
   }
 }
 
-function laneFor({ state, parent, part, agent, item, round }) {
+function laneFor({ state, parent, part, agent, item, value, round }) {
   if (parent) return childLane(state, parent.lane, part, `${agent} ${parent.lane.children.length + 1}`);
   let lane = state.lane;
-  if (item !== undefined) lane = childLane(state, lane, part ?? item, `item ${item}`);
+  if (item !== undefined) lane = Object.assign(childLane(state, lane, part ?? item, `item ${item}`), { value });
   return round === undefined ? lane : childLane(state, lane, `@${round}`, `round ${round}`);
 }
 
@@ -113,6 +113,7 @@ function absorb({ states: newStates, attempts: newAttempts, errors: newErrors, p
 
 const byUrgency = (a, b) => a.urgency - b.urgency;
 const descendants = (lane) => lane.children.flatMap((child) => [child, ...descendants(child)]);
+const itemOf = (lane) => lane && (lane.value ?? itemOf(lane.parent));
 const fullName = (lane) => (lane.isState ? lane.state.name : `${fullName(lane.parent)} \u203a ${lane.label}`);
 const holdsStates = (lane) => lane.children.some((child) => child.isState);
 const durationOf = (attempt) => (attempt.status === "interrupted" ? "\u2265" : "") + span(endOf(attempt) - attempt.start);
@@ -149,7 +150,7 @@ const selectAttempt = (attempt) => select(attempt.lane, attempt);
 const isFiltered = () => Boolean(choice.words.length || choice.status);
 
 function searchText(lane) {
-  const texts = [fullName(lane), lane.status, lane.state.stage];
+  const texts = [fullName(lane), itemOf(lane), lane.status, lane.state.stage];
   if (lane.isState) texts.push(lane.state.reason, lane.state.question);
   for (const each of lane.attempts) {
     texts.push(each.id, each.agent, each.error?.message, each.description, each.result, each.log);

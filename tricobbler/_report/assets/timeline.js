@@ -63,7 +63,8 @@ function drawRow(lane, place) {
   },
   el("div.name", { title: fullName(lane) },
     el("span.fold", children.length ? { onclick: alone(() => toggleFold(lane)) } : {}), mark(lane.status),
-    el("span.label", {}, lane.label), hasItems && el("span.dim", {}, `\u00d7${figure(state.items)}`)),
+    el("span.label", {}, lane.label), hasItems && el("span.dim", {}, `\u00d7${figure(state.items)}`),
+    lane.value && el("span.dim.value", { title: lane.value }, lane.value)),
   el("div.track", {}, lane.extents.map((each) => el("div.extent", { style: during(each) })), lane.attempts.map(bar),
     note && el("span.note", {}, note)),
   el("span.time", {}, time));
