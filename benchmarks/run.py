@@ -60,7 +60,8 @@ def main() -> int:
         out.mkdir(parents=True, exist_ok=True)
         setting = machine.describe(scratch)
         results = rounds.measure_all(chosen, repeats, scratch, args.quick)
-    report.publish(results, targets.judge(results), setting, out, args.quick)
+        # Before the scratch folder is deleted, which can take minutes.
+        report.publish(results, targets.judge(results), setting, out, args.quick)
     return 1 if any(result.failure for result in results) else 0
 
 
