@@ -1,6 +1,7 @@
 """fork, `resume --set` and `--retry-failed`, diff, export and clean."""
 
 import csv
+import functools
 import json
 import os
 import pickle
@@ -171,6 +172,22 @@ def test_diff_says_what_differs_and_never_unpickles():
     assert "parameters.user_prompt\n    - Sum up {{ item }}\n    + Praise {{ item }}\n" in shown
     assert ("\x1b" in shown, "45 tokens, $0.030" in shown, Path("unpickled").exists()) == (False, True, False)
     assert "The runs are the same." in cli("diff", "one", "one").stdout
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda tone: b"\x89PNG" + tone.encode(),
+        lambda tone: {"image": b"\x89PNG" * 100_000 + tone.encode()},
+        lambda tone: "é".encode() * 3_000_000 + tone.encode(),
+        lambda tone: "\ud800" * 2_000_000 + tone,
+    ],
+)
+def test_diff_tells_results_apart_whose_copies_as_text_are_the_same(make):
+    for run_id, tone in (("one", "dry"), ("two", "dry"), ("three", "wet")):
+        Scheduler(workflow(["a"]), {"a": functools.partial(make, tone)}, run_id=run_id).start()
+    same, changed = (cli_json("diff", "one", other)["states"][0]["result"] for other in ("two", "three"))
+    assert (same, changed["is_certain"]) == (None, True)
 
 
 AWKWARD = ["=1+1", "+x", "-x", "@x", " =x", "\t=x", "\uff1d1", 'a "b",\nc', "Zoë\u2028", "007", "\ud800"]

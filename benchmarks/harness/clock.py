@@ -1,5 +1,6 @@
 """What a case measures and checks itself with."""
 
+import gc
 import re
 import reprlib
 import resource
@@ -25,6 +26,7 @@ class Clock:
         self.figures: dict[str, float] = {}
 
     def start(self) -> None:
+        gc.collect()  # Or what was built off the clock would be cleared up on it, or not, by chance.
         signal.alarm(self._limit)
         if self._profile:
             self._profile.enable()

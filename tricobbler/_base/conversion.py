@@ -5,6 +5,7 @@ known by their modules' names, and are never imported.
 """
 
 import array
+import codecs
 import datetime
 import enum
 import json
@@ -21,6 +22,9 @@ from tricobbler._base.plain import fields_of, is_small
 from tricobbler._base.text import shorten
 
 Path = tuple[str | int, ...]
+NOT_DATA = " object: not data>"
+"""The end of what a copy holds in place of a value that is not data."""
+_BYTES_A_CHARACTER = 4
 _ENCODER = json.JSONEncoder(ensure_ascii=False)
 _TEXT_LIKE = frozenset({"decimal", "_pydecimal", "fractions", "uuid", "ipaddress", "zoneinfo", "pydantic_core"})
 _ROW_METHODS = ("to_dicts", "to_pylist", "tolist")
@@ -72,7 +76,7 @@ def shown_data(value: Any, otherwise: Callable[[Any], str] | None = None) -> Any
 
 
 def _mark(value: Any) -> str:
-    return f"<{type(value).__name__} object: not data>"
+    return f"<{type(value).__name__}{NOT_DATA}"
 
 
 def _refuse_number(value: float) -> Any:
@@ -171,6 +175,8 @@ class _Converter:
             return self._from_pandas(value)
         if library == "numpy" and hasattr(value, "dtype"):
             return self._from_numpy(value)
+        if isinstance(value, bytes | bytearray) and len(value) > _BYTES_A_CHARACTER * (self._room + 2) > 0:
+            return self._value(_decoded(value[: _BYTES_A_CHARACTER * (int(self._room) + 2)], is_whole=False))
         if (scalar := _as_scalar(value)) is not NotImplemented:
             return self._value(scalar)
         if isinstance(value, Mapping):
@@ -287,9 +293,9 @@ def _as_scalar(value: Any) -> Any:
     return NotImplemented
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes | bytearray, is_whole: bool = True) -> str:
     try:
-        return data.decode()
+        return codecs.utf_8_decode(data, "strict", is_whole)[0]
     except UnicodeDecodeError:
         raise NotData(
             "is bytes that are not UTF-8 text", "encode them, as with base64, or pass a file's path"

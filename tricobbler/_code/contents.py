@@ -70,7 +70,8 @@ class Hasher:
             if self.forbidden is not None and self.forbidden in value:
                 raise Unhashable("it is handed a path in run.folder")
             data = value.encode(errors="surrogatepass")
-            found.update(b"s%d:%b" % (len(data), data))
+            found.update(b"s%d:" % len(data))
+            found.update(data)
         elif kind in _NUMBERS:
             found.update(f"{kind.__name__}{hex(value) if kind is int else repr(value)};".encode())
         elif kind is bytes or kind is bytearray:

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Mapping
 from decimal import Decimal
+from itertools import compress
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import attrs
@@ -59,8 +60,9 @@ class _Policy(Checked):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as plain data."""
-        pairs = zip(self._defaults.items(), self._values(self))
-        return {name: thaw(value) for (name, default), value in pairs if value is not default and value != default}
+        defaults, values = self._defaults, self._values(self)
+        differing = compress(zip(defaults, values), map(operator.ne, values, defaults.values()))
+        return {name: thaw(value) for name, value in differing}
 
 
 @_with_defaults
@@ -113,10 +115,12 @@ class Dependency(Checked):
         return self.any or (self.state,)
 
     def _written(self) -> Any:
+        if self == Dependency(self.state):
+            return self.state
         written = attrs.asdict(self, filter=lambda field, value: value != field.default)
         if self.any:
             return {"any": list(self.any)} | {key: written[key] for key in written if key not in ("state", "any")}
-        return written if len(written) > 1 else self.state
+        return written
 
 
 def is_readable(entry: Any) -> bool:

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from tricobbler._base.basis import Fingerprint
-from tricobbler._base.conversion import shown_text
+from tricobbler._base.conversion import NOT_DATA, shown_text
 from tricobbler._base.errors import StoreError
 from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.plain import thaw
@@ -70,9 +70,10 @@ class _Side:
             return None, ""
         try:
             texts = self.folder.texts(attempt)
+            is_all = not texts["is_cut"] and NOT_DATA not in texts["text"]
+            return texts["text"], f"={texts['text']}" if is_all else self.folder.digest(attempt)
         except StoreError:
             return "(its attachment is damaged or missing)", None
-        return texts["text"], texts["digest"] if texts["is_cut"] else f"={texts['text']}"
 
 
 def _way_to(instance: InstanceRecord) -> _Way:

@@ -41,7 +41,7 @@ class Resources:
         self._open: dict[Hashable, _Client] = {}
         self._all: list[_Client] = []
         self._values: dict[Hashable, Any] = {}
-        self._bare_tasks: set[asyncio.Task[None]] = set()
+        self._bare_tasks: dict[object, asyncio.Task[None]] = {}
         self.attempts_running = 0
 
     def start_task(self, function: Callable[..., Coroutine[Any, Any, object]], *arguments: Any) -> None:
@@ -60,7 +60,7 @@ class Resources:
         if (loop := self.threads.asyncio_loop) is None:
             self._tasks.create_task(self._counted(work), name="tricobbler", context=context)
         else:  # A task group's bookkeeping would be a tenth of all that an attempt costs.
-            self._bare_tasks.add(loop.create_task(self._as_bare_task(work), name="tricobbler", context=context))
+            self._bare_tasks[work] = loop.create_task(self._as_bare_task(work), name="tricobbler", context=context)
 
     async def _counted(self, work: Coroutine[Any, Any, object]) -> None:
         try:
@@ -75,11 +75,11 @@ class Resources:
             self.start_task(_raise, error)
         finally:
             self.attempts_running -= 1
-            self._bare_tasks.discard(asyncio.current_task())
+            del self._bare_tasks[work]
 
     async def end_attempts(self) -> None:
         """Cancel the attempts that a broken run has left, and wait for them."""
-        if left := [task for task in self._bare_tasks if task.cancel()]:
+        if left := [task for task in self._bare_tasks.values() if task.cancel()]:
             await asyncio.wait(left)
 
     def value(self, key: Hashable, make: Callable[[], T]) -> T:

@@ -10,7 +10,7 @@ import anyio
 import attrs
 
 from tricobbler._base import failures, limits
-from tricobbler._base.conversion import shown_text
+from tricobbler._base.conversion import NOT_DATA, shown_text
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import is_small
 from tricobbler._base.text import shorten, span
@@ -109,17 +109,23 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
         texts["text"] = masked[: limits.RESULT_TEXT_CHARACTERS]
     if len(text) > limits.RESULT_TEXT_CHARACTERS:
         texts["is_cut"] = True
-        with suppress(Exception):  # Without it, `diff` says that it cannot tell. It compares a list by its items.
-            texts["digest"] = None if attempt.record.role == "gather" else _digest_of(ending.result)
+    # `diff` needs more than the text of these. It compares a list by its items.
+    if ("is_cut" in texts or NOT_DATA in text) and ending.status == "succeeded" and attempt.record.role != "gather":
+        texts |= _identity_of(ending.result)
     if ending.status == "failed" and attempt.output is not None:
         texts["output"] = attempt.output()
     return texts
 
 
-def _digest_of(result: Any) -> str:
+def _identity_of(result: Any) -> dict[str, Any]:
     from tricobbler._code.contents import Hasher
 
-    return Hasher(None).digest(result)
+    if type(result) in (str, bytes):  # Whoever compares them can hash them, so that a run does not have to.
+        return {"is_literal": True}
+    try:
+        return {"digest": Hasher(None).digest(result)}
+    except Exception:  # `diff` then says that it cannot tell.
+        return {}
 
 
 def _stage_small(attempt: Attempt, ending: Ending) -> Staged:

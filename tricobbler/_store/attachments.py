@@ -11,6 +11,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import IO, Any, NamedTuple, Protocol
@@ -97,7 +98,7 @@ def _finish_line(
     return FinishLine(
         id=attachment["execution_id"],
         status=attachment["status"],
-        duration=round(attachment["duration_secs"], 6),
+        duration=round(attachment["duration_secs"] * 1e6) / 1e6,
         sha256=checksum,
         size=size,
         pickle_size=pickle_size,
@@ -167,6 +168,9 @@ def _has_checksum(file: IO[bytes], size: int, checksum: str) -> bool:
 def is_intact(path: str, record: Sealed) -> bool:
     """Whether the file is what the journal says it is."""
     try:
+        if record.size < SMALL and len(data := layout.read_start(path, SMALL)) < SMALL:
+            has_checksum = hashlib.sha256(data[: record.size]).hexdigest() == record.checksum
+            return has_checksum and data.endswith(b"}\n", record.size)
         with open(path, "rb", buffering=0) as file:
             return _has_checksum(file, record.size, record.checksum) and file.read(_CHUNK).endswith(b"}\n")
     except OSError:
@@ -210,7 +214,7 @@ def _texts_in(path: str, record: Sealed) -> Iterator[tuple[dict[str, Any], IO[by
 
 
 def load_texts(path: str, record: Sealed) -> dict[str, Any]:
-    """`description`, the result as `text`, whether that `is_cut` and then a `digest`, and a command's `output`."""
+    """`description`, the result as `text`, whether that `is_cut`, and a command's `output`."""
     with _texts_in(path, record) as (texts, file):
         description = str(texts["description"])
         text = texts.get("text", description)
@@ -218,9 +222,22 @@ def load_texts(path: str, record: Sealed) -> dict[str, Any]:
             "description": description,
             "text": text_copy.text_of(text, file, _SHARED_BYTES) if isinstance(text, list) else str(text),
             "is_cut": "is_cut" in texts,
-            "digest": texts.get("digest"),
             "output": str(texts.get("output", "")),
         }
+
+
+def load_digest(path: str, record: Sealed) -> str | None:
+    """What tells a result from others where its text does not, if that is known. This never unpickles."""
+    import pickletools
+
+    with _texts_in(path, record) as (texts, file):
+        if "is_literal" not in texts:
+            return texts.get("digest")
+        file.seek(0)
+        literals = (value for _, value, _ in pickletools.genops(file) if isinstance(value, str | bytes))
+        _key, result = islice(literals, 2)
+        data = result if isinstance(result, bytes) else result.encode(errors="surrogatepass")
+        return f"{type(result).__name__} {hashlib.sha256(data).hexdigest()}"
 
 
 def load_list(path: str, record: Sealed) -> tuple[dict[str, Any], list[str | None]]:

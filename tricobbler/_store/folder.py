@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
+from tricobbler._base.collector import collecting_rarely
 from tricobbler._base.errors import StoreError
 from tricobbler._base.records import AttemptRecord
 from tricobbler._base.text import quote
@@ -27,7 +28,7 @@ class RunFolder:
 
     def refresh(self) -> History:
         """Catch up with the journal."""
-        with self._reading:
+        with self._reading, collecting_rarely():
             self.journal_size = journal.read(self.path, self.journal_size, self._apply)
         return self.history
 
@@ -85,6 +86,10 @@ class RunFolder:
     def texts(self, record: AttemptRecord) -> dict[str, Any]:
         """A committed attempt's `description`, its result as `text`, and whether that text `is_cut`."""
         return attachments.load_texts(self.file(record.execution_id, layout.PICKLE), record)
+
+    def digest(self, record: AttemptRecord) -> str | None:
+        """What tells its result from others where the text is cut or holds what is not data, if that is known."""
+        return attachments.load_digest(self.file(record.execution_id, layout.PICKLE), record)
 
     def output_copy(self) -> dict[str, Any]:
         """The workflow's `output` under that key, as the run last ended. It is empty if there is none."""

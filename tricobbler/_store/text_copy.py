@@ -16,7 +16,7 @@ _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
 def pieces_of(text: str, pickled: bytes) -> list[Piece]:
     """`pickled` is the start of the file."""
     data = text.encode(errors="surrogatepass")
-    if (offset := pickled.find(data)) >= 0:
+    if (offset := _find(pickled, data, 0)) >= 0:
         return [(offset, len(data), False)]
     pieces: list[Piece] = []
     done = searched = misses = 0
@@ -24,13 +24,19 @@ def pieces_of(text: str, pickled: bytes) -> list[Piece]:
         if found.end() - found.start() < _LONG_STRING:
             continue
         data = _utf8_of(found[0])
-        offset = pickled.find(data, searched) if data else -1
+        offset = _find(pickled, data, searched) if data else -1
         if offset >= 0:
             pieces += [text[done : found.start()], (offset, len(data), True)]
             done, searched = found.end(), offset
         elif (misses := misses + 1) > _MOST_MISSES:  # Each miss reads all of the pickle.
             break
     return [*pieces, text[done:]]
+
+
+def _find(pickled: bytes, data: bytes, start: int) -> int:
+    """Like `bytes.find`, which takes milliseconds just to prepare for a megabyte."""
+    offset = pickled.find(data[:_LONG_STRING], start)
+    return offset if offset < 0 or pickled.startswith(data, offset) else pickled.find(data, offset)
 
 
 def _utf8_of(spelt: str) -> bytes:
