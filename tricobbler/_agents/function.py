@@ -1,8 +1,8 @@
 """Function agents: any `def` or `async def`, with arguments bound by name."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import partial
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -157,9 +157,13 @@ class _FunctionKind(Kind):
             return f"name the argument {quote(spare)}, or write depends_on: {{{name}: {spare}}}"
         return f"name the argument {quote(spare)}"
 
-    async def _run(self, values: dict[str, Any], given: list[str], attempt: "Attempt") -> Any:
+    @cached_property
+    def _call(self) -> Callable[..., Awaitable[Any]]:
         from tricobbler._isolation import calling
 
+        return calling.call
+
+    async def _run(self, values: dict[str, Any], given: list[str], attempt: "Attempt") -> Any:
         function = self._function
         # A worker is handed all of its arguments, so that one it does not take is an error and not ignored.
         takes_all = function.takes_any or (attempt.record.role == "worker" and "runtime" not in function.names)
@@ -170,4 +174,4 @@ class _FunctionKind(Kind):
             arguments |= await attempt.inputs.fetch(attempt.services.threads, None if takes_all else function.names)
         if attempt.cache is not None:
             await attempt.cache.look_up(dict(sorted(arguments.items())))
-        return await calling.call(attempt, function, arguments, attempt.policy.isolation, is_agent=True)
+        return await self._call(attempt, function, arguments, attempt.policy.isolation, is_agent=True)

@@ -50,6 +50,12 @@ class Outline(dict[str, StateEntry]):
             if entry.on_failure is not None and entry.on_failure not in self:
                 self.handles.setdefault(entry.on_failure, []).append(entry.name)
 
+    def is_whole(self, bodies: int) -> bool:
+        """Whether each state that its states name is in it, and each body is among that many."""
+        named = {need for entry in self.values() for needs in (entry.needs, *entry.choices) for need in needs}
+        numbers = (number for entry in self.values() if entry.bodies for number in entry.bodies.values())
+        return named <= self.keys() and max(numbers, default=-1) < bodies
+
     def sources(self, name: str) -> Sources:
         """The states whose outcomes `name` is given."""
         entry = self.get(name)

@@ -53,10 +53,13 @@ _SEQUENCES = (list, tuple)
 _CONTAINERS = frozenset({dict, list, tuple, set, frozenset})
 
 
+_ATOMS = frozenset({str, int, float, bool})
+
+
 def thaw(value: Any) -> Any:
     """A deep, changeable copy of plain data."""
     if isinstance(value, dict):
-        return {key: thaw(item) for key, item in value.items()}
+        return {key: item if type(item) in _ATOMS else thaw(item) for key, item in value.items()}
     if isinstance(value, _SEQUENCES):
         return [thaw(item) for item in value]
     return value

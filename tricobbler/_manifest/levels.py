@@ -1,6 +1,7 @@
 """A manifest's levels: its own states, and those of each body, with the names that reach them from outside."""
 
 from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import attrs
@@ -90,9 +91,10 @@ class Level:
     surroundings: Surroundings
     bodies: "Mapping[str, Level]"
 
-    def placed(self) -> Iterator[tuple[Where, StatePolicy]]:
+    @cached_property
+    def placed(self) -> list[tuple[Where, StatePolicy]]:
         """Each of its own states, with its place in the manifest."""
-        return (((*self.where, "states", index), state) for index, state in self.states.items())
+        return [((*self.where, "states", index), state) for index, state in self.states.items()]
 
     def walk(self) -> "Iterator[Level]":
         """This level, and every one inside it."""

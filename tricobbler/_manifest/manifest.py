@@ -157,7 +157,7 @@ def agents_of(manifest: Manifest, level: Level | None = None) -> dict[str, tuple
     agents: dict[str, tuple[Where, Mapping[str, Any]]] = {
         name: (("agents", name), definition) for name, definition in manifest.agents.items()
     }
-    for where, state in (level or manifest._top).placed():
+    for where, state in (level or manifest._top).placed:
         if state.agent is not None:
             agents[state.name] = (*where, "agent"), state.agent
     return agents

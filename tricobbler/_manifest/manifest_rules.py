@@ -34,7 +34,7 @@ def mistakes(
 
 
 def _stages(master: MasterPolicy, top: Level, problems: Problems) -> Mistakes:
-    placed = [pair for level in top.walk() for pair in level.placed()]
+    placed = [pair for level in top.walk() for pair in level.placed]
     used, seen = {state.stage for _, state in placed}, set()
     all_placed = used <= set(master.stages) and not problems.is_unread("states")
     for index, stage in enumerate(master.stages):

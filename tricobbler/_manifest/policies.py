@@ -115,7 +115,7 @@ class Dependency(Checked):
         return self.any or (self.state,)
 
     def _written(self) -> Any:
-        if self == Dependency(self.state):
+        if self.field == "result" and not (self.stage or self.optional or self.any):
             return self.state
         written = attrs.asdict(self, filter=lambda field, value: value != field.default)
         if self.any:

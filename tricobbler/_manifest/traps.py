@@ -33,7 +33,7 @@ def warnings(manifest: Manifest, parameters: Mapping[str, Any]) -> Warnings:
             yield ("master", "parameters", name), f"{what}; to declare its type, move it to master.inputs"
     for level in top_of(manifest).walk():
         traps = _Traps(manifest, level, parameters)
-        for where, state in level.placed():
+        for where, state in level.placed:
             yield from traps.of_state(where, state)
         results = {name: traps.result_schema(name) for name in names.names_in_value(level.output)}
         for where, text in names.texts_in(level.output, (*level.where, "output")):
@@ -58,7 +58,8 @@ class _Traps:
 
     def of_state(self, where: Where, state: StatePolicy) -> Warnings:
         at, definition = self._agents.get(state.agent_id, ((), {})) if has_agent(state) else ((), {})
-        literal = [*names.texts_in(state.parameters.get("args"), (*where, "parameters", "args"))]
+        args = state.parameters.get("args")
+        literal = [*names.texts_in(args, (*where, "parameters", "args"))] if args and "{{" in repr(args) else []
         if state.description or state.check or definition:
             literal += self._other_literals(where, state, at, definition)
             yield from _pipes(at, definition.get("command", ()))

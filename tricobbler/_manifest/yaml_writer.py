@@ -25,9 +25,11 @@ def dump(data: dict[str, Any]) -> str:
 def _mapping(data: dict[str, Any], lead: str, indent: str, lines: list[str]) -> None:
     for key, value in data.items():
         name = _text(key)
-        _entry(
-            f"{lead}{name}:" if len(name) < _LONGEST_SIMPLE_KEY else f"{lead}? {name}\n{indent}:", value, indent, lines
-        )
+        head = f"{lead}{name}:" if len(name) < _LONGEST_SIMPLE_KEY else f"{lead}? {name}\n{indent}:"
+        if type(value) is str and "\n" not in value:  # Most values are such.
+            lines.append(f"{head} {_text(value)}")
+        else:
+            _entry(head, value, indent, lines)
         lead = indent
 
 

@@ -1,6 +1,7 @@
 """`Tree`: the plan of the top level and of each open instance, which all share one queue for slots."""
 
 import random
+from itertools import repeat
 from typing import NamedTuple
 
 from tricobbler._plan import messages as m
@@ -53,7 +54,7 @@ class Tree:
 
     def _collect(self, plan: Plan) -> None:
         number, instructions = plan.lane.instance, plan.take_instructions()
-        self._out += [(number, instruction) for instruction in instructions]
+        self._out += zip(repeat(number), instructions)
         if number == TOP and not plan.lane.entered:
             return
         for instruction in instructions:

@@ -66,7 +66,7 @@ def _for_the_log(error: ErrorInfo) -> str:
 
 def _attachment(attempt: Attempt, ending: Ending, description: str) -> dict[str, Any]:
     record = attempt.record
-    return {
+    attachment = {
         "result": ending.result,
         "succeed": ending.status == "succeeded",
         "status": ending.status,
@@ -82,7 +82,10 @@ def _attachment(attempt: Attempt, ending: Ending, description: str) -> dict[str,
         "execution_id": record.execution_id,
         "inputs": dict(record.inputs),
         "read": list(record.read),
-    } | ({"cached_from": record.cached_from} if record.cached_from else {})
+    }
+    if record.cached_from:
+        attachment["cached_from"] = record.cached_from
+    return attachment
 
 
 def _result_text(ending: Ending) -> str:
@@ -130,7 +133,8 @@ def _identity_of(result: Any) -> dict[str, Any]:
 
 def _stage_small(attempt: Attempt, ending: Ending) -> Staged:
     texts = _texts(attempt, ending)
-    path = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED)
+    # It is renamed before the next is written, and a name that is used again costs the file system less.
+    path = attempt.services.owner.file(f"small-{attempt.record.epoch}", layout.STAGED)
     attachment = _attachment(attempt, ending, texts["description"])
     return attachments.write_small(path, attachment, texts, ending.error, is_parked=ending.parked is not None)
 
@@ -159,7 +163,7 @@ def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, d
     else:
         texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
         attachment = _attachment(attempt, ending, texts["description"])
-    path = attempt.services.owner.file(attempt.record.execution_id, f".large{layout.STAGED}")
+    path = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED)
     try:
         return attachments.write_any(path, attachment, texts, attempt.services.folder)
     except (pickle.PickleError, StoreError) as error:

@@ -142,7 +142,7 @@ class Crew:
 
     def _first_use_of(self, agent_id: str) -> Where:
         for level in self._keys:
-            for where, policy in level.placed():
+            for where, policy in level.placed:
                 if has_agent(policy) and policy.agent_id == agent_id:
                     return *where, "agent_id"
                 if policy.workers and agent_id in policy.workers["agents"]:

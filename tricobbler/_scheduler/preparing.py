@@ -56,7 +56,7 @@ class Whole(Protocol):
         """Another file's top level. None if it cannot be used, which is then noted at `where`."""
 
 
-@attrs.frozen
+@attrs.define
 class _Prepared:
     """One use of an agent, before the state adds to its fingerprint."""
 
@@ -93,7 +93,7 @@ class _Preparer:
         self._named_outside: set[str] = set()
 
     def body(self) -> Body:
-        own = {policy.name: self._state(where, policy) for where, policy in self._level.placed()}
+        own = {policy.name: self._state(where, policy) for where, policy in self._level.placed}
         return Body(
             crew=self._crew,
             level=self._level,

@@ -63,12 +63,13 @@ def outlines(top: Body, mask: Callable[[str], str]) -> list[list[StateEntry]]:
     while pending:
         body, entries = pending.popleft(), []
         for name in body.graph.order:
-            inner = body.inner(name) if body.depth else {}
-            for each in inner.values():
-                if each not in numbers:
-                    numbers[each] = len(numbers)
-                    pending.append(each)
-            entries.append(state_entry(body.graph, name, {key: numbers[each] for key, each in inner.items()}, mask))
+            own_numbers = {}
+            for key, inner in body.inner(name).items() if body.depth else ():
+                if inner not in numbers:
+                    numbers[inner] = len(numbers)
+                    pending.append(inner)
+                own_numbers[key] = numbers[inner]
+            entries.append(state_entry(body.graph, name, own_numbers, mask))
         found.append(entries)
     return found
 

@@ -121,9 +121,11 @@ class Step:
 
     def facets(self, subject: str, format: int = FORMAT) -> Facets:
         """The fingerprint of the `state`, an `item`, a `round` or a `worker`, by the recipe of a run format."""
-        if format != 1:
-            return {"item": self.item_fingerprint, "round": self.round_fingerprint}.get(subject, self.fingerprint)
-        return {key: value for key, value in self._format_1.items() if key != "selection" or subject == "state"}
+        if format == 1:
+            return {key: value for key, value in self._format_1.items() if key != "selection" or subject == "state"}
+        if subject == "item":
+            return self.item_fingerprint
+        return self.round_fingerprint if subject == "round" else self.fingerprint
 
     def as_recorded(self, subject: str, format: int) -> Fingerprint:
         """`facets` in the form that a basis holds. Every instance asks for it."""

@@ -59,7 +59,7 @@ class ToolLookup:
     def define_all(self, levels: Iterable[Level]) -> None:
         """Work out the definitions of all states' tools."""
         for level in levels:
-            for where, policy in level.placed():
+            for where, policy in level.placed:
                 if policy.resources:
                     self.equip(where, policy)
 

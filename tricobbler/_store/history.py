@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
 from typing import Any, assert_never
 
 import attrs
@@ -187,10 +186,8 @@ class History:
     def _take_outlines(self, top: list[StateEntry], bodies: list[list[StateEntry]]) -> None:
         outlines = [Outline(entries) for entries in (top, *bodies)]
         for outline in outlines:
-            for entry in outline.values():
-                has_needs = all(need in outline for need in chain(entry.needs, *entry.choices))
-                if not has_needs or any(number >= len(bodies) for number in (entry.bodies or {}).values()):
-                    raise UnfitLine(entry.name)
+            if not outline.is_whole(len(bodies)):
+                raise UnfitLine("states")
         self.top.follow(outlines[0])
         self.bodies = outlines[1:]
         for instance in self.instances[1:]:  # Each comes after its parent.
