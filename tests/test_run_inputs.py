@@ -115,6 +115,15 @@ TRAPS = {
     '{name: x, agent_id: m, for_each: pages, parameters: {user_prompt: "Read {{ pages }}"}}': "the whole list",
     '{name: x, depends_on: sort, value: "{{ sort.taem }}"}': "did you mean 'team'",
     "{name: x, depends_on: sort, when: sort.team == 'sale', value: 1}": "did you mean 'sales'",
+    '{name: x, agent_id: m, parameters: {user_prompt: "On {topic}."}}': "write {{ topic }}",
+    '{name: x, agent_id: m, for_each: pages, parameters: {user_prompt: "On ${item.name}"}}': "write {{ item.name }}",
+    "{name: x, for_each: glob('*.txt'), agent: {type: command, shell: wc $item}}": "an edit to one would rerun nothing",
+    "{name: x, for_each: glob('*'), states: [{name: y, agent: {type: command, shell: wc $item}}]}": "add files:",
+    "{name: x, agent_id: m, for_each: \"glob('*')[:2]\", parameters: {user_prompt: 'Sum up {{ item }}'}}": "read(item)",
+    "{name: x, for_each: rows('t.csv'), value: '{{ item.id == 1 }}'}": "write item.id | float",
+    "{name: x, for_each: rows(t), parameters: {t: T.TSV}, value: \"{{ 2 * item['a b'] }}\"}": "item['a b'] | float",
+    "{name: x, for_each: rows('t.csv') | list, states: [{name: y, when: item.ok == true, value: 1}]}": "item.ok == 'yes'",
+    "{name: x, for_each: rows('t.csv'), value: 1, check: 'item.id in [1, 2]'}": "cells are text",
 }
 NO_TRAPS = [
     '{name: x, agent_id: m, description: "Use {{ unknown }} braces"}',
@@ -123,6 +132,17 @@ NO_TRAPS = [
     '{name: x, agent: {type: command, command: [cut, -d, "|", -f1]}}',
     '{name: x, agent_id: m, for_each: pages, parameters: {user_prompt: "{{ item }} of {{ pages | length }}"}}',
     "{name: x, depends_on: sort, value: \"{{ sort.get('more') }} {{ sort.other | default(1) }}\"}",
+    '{name: x, agent_id: m, parameters: {user_prompt: "Reply as {name} or {read}, or {topic: 1}."}}',
+    '{name: x, agent_id: m, parameters: {user_prompt: "Put {{ topic }} for {topic}."}}',
+    '{name: x, agent_id: m, parameters: {user_prompt: "{% raw %}{topic}{% endraw %}"}}',
+    "{name: x, for_each: glob('*'), files: '{{ item }}', agent: {type: command, shell: wc $item}}",
+    "{name: x, for_each: glob('*'), files: [], agent: {type: command, shell: rm $item}}",
+    "{name: x, for_each: glob('*'), agent: {type: command, command: [wc], stdin: '{{ read(item) }}'}}",
+    "{name: x, for_each: glob('*'), states: [{name: y, for_each: rows(item), agent: {type: command, command: [wc]}}]}",
+    "{name: x, for_each: glob('*'), value: '{{ item }}'}",
+    "{name: x, for_each: rows('t.jsonl'), value: '{{ item.id == 1 }}'}",
+    "{name: x, for_each: rows('t.csv'), value: \"{{ item.id | int * 2 }} {{ item.id == '1' }} {{ index + 1 }}\"}",
+    "{name: x, for_each: rows('t.csv'), states: [{name: y, for_each: [{n: 1}], value: '{{ item.n + 1 }}'}]}",
 ]
 
 

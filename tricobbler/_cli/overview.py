@@ -14,6 +14,7 @@ from rich.cells import cell_len
 
 from tricobbler._base.conversion import as_text
 from tricobbler._base.inner_names import Located, every_state
+from tricobbler._base.ledger import Part
 from tricobbler._base.records import InstanceRecord, Tokens
 from tricobbler._base.text import count, dollars, one_line, span
 from tricobbler._cli.common import command_line, short_path
@@ -26,6 +27,7 @@ Printer = Callable[..., None]
 _SETTLED = ("succeeded", "failed", "skipped")
 _MOST_ROWS = 40
 _MOST_DETAILED = 10
+_MOST_ERRORS = 3
 
 
 def local_time(seconds: float) -> str:
@@ -195,6 +197,8 @@ class Overview:
         """Where a state only passes on what one in its instances says, that one is shown."""
         state = located.state
         error = state.error or state.last_failure
+        if error is None and outcomes.has_failed_items(state):
+            return not state.instances
         if state.instances:
             is_passed_on = error is not None and any(
                 error.message.startswith(f"{each.name}/") for each in state.current_instances()
@@ -212,10 +216,26 @@ class Overview:
         for number, text in enumerate(self.next_commands()):
             print("\nNext: " if number == 0 else "Then: ", (text, "bold"))
 
+    def _print_failed_items(self, print: Printer, located: Located) -> None:
+        """The commonest errors among the items that were allowed to fail."""
+        alike: dict[str, list[Part]] = {}
+        for item in located.state.own_parts().listed():
+            if item.error is not None:
+                alike.setdefault(one_line(str(item.error), 600), []).append(item)
+        for error, items in sorted(alike.items(), key=lambda each: -len(each[1]))[:_MOST_ERRORS]:
+            print("  " + _wrapped(f"{count(len(items), 'item')}: {error}").replace("\n", "\n  "))
+            if items[0].execution_id is not None:
+                print(("  log: ", "dim"), short_path(self.context.folder.file(items[0].execution_id, layout.LOG)))
+        if len(alike) > _MOST_ERRORS:
+            print(f"  for the other errors, see {command_line('export', self.context, located.name)}")
+
     def _print_detail(self, print: Printer, located: Located) -> None:
         state, is_open = outcomes.state_result(located.state), signals.is_open(self.context.folder, located)
         reason = f": {one_line(state.reason)}" if state.reason else ""
         print("\n", badge(self.shown_status(located)), " ", (located.name, "bold"), reason)
+        if outcomes.has_failed_items(located.state):
+            self._print_failed_items(print, located)
+            return
         if state.status == "waiting" and not is_open:
             print("  It has its answer, or has run out of time.")
         elif text := self.question(located) or (state.error and _wrapped(one_line(str(state.error), 600))):

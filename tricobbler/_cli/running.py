@@ -14,7 +14,7 @@ import click
 from tricobbler._base.errors import UsageError
 from tricobbler._base.inner_names import Located, find
 from tricobbler._base.records import StateRecord
-from tricobbler._base.text import count, listing
+from tricobbler._base.text import count, listing, quote
 from tricobbler._cli import asking, common
 from tricobbler._cli.common import Output, command
 from tricobbler._cli.overview import Overview
@@ -25,7 +25,7 @@ from tricobbler._observe import add_tracing, show_progress
 from tricobbler._scheduler.result import RunResult, has_declared_output, run_of
 from tricobbler._scheduler.scheduler import Scheduler, dry_run, refuse_warnings
 from tricobbler._scheduler.wishes import Wishes
-from tricobbler._store import layout, signals
+from tricobbler._store import layout, outcomes, signals
 from tricobbler._store.context import OpenRun
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _EXIT_CODES = {"succeeded": 0, "partial": 1, "failed": 1, "waiting": 3, "suspended": 3, "stopped": 3}
 _LONGEST_RESULT = 100_000
+_MOST_GAPS_NAMED = 3
 
 
 def _run_options(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -277,9 +278,19 @@ def _carry_out(
         out.note()
         overview.print_headline(out.note)
         overview.print_details(out.note)
+    else:
+        _warn_of_failed_items(out, overview)
     if out.as_json:
         out.json(overview.document())
     return common.INTERRUPTED if interruptions and result.status == "stopped" else _EXIT_CODES[result.status]
+
+
+def _warn_of_failed_items(out: Output, overview: Overview) -> None:
+    """Without the summary, nothing else would tell that a list has gaps."""
+    with_gaps = [each for each in overview.states if outcomes.has_failed_items(each.state)]
+    for located in with_gaps[:_MOST_GAPS_NAMED]:
+        fix = f"see {common.command_line('status', overview.context)}"
+        out.note(("warning: ", "yellow"), f"state {quote(located.name)}: {located.state.reason}; {fix}")
 
 
 def _print_output(out: Output, result: RunResult, overview: Overview, only: str | None) -> None:

@@ -65,6 +65,9 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     if record.status is None:
         logs = common.command_line("logs", context, record.execution_id)
         raise UsageError(f"{label(context.history, record)} has not ended; see {logs}")
+    if record.is_parked:
+        status = common.command_line("status", context)
+        raise UsageError(f"{label(context.history, record)} waits for a state inside it; see {status}")
     texts = context.folder.texts(record)
     if record.status != "succeeded":
         out.note(

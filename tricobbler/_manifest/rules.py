@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Any
 
 from tricobbler._base import limits
-from tricobbler._base.text import listing, quote, suggest
+from tricobbler._base.text import listing, nearest, quote, suggest
 from tricobbler._manifest import access, manifest_rules, names, nesting_rules, run_inputs, schema_mistakes, templates
 from tricobbler._manifest.graph import Graph
 from tricobbler._manifest.levels import Level, Surroundings
@@ -261,18 +261,23 @@ class _Rules:
             needed += [(*place, each) for each in ("depends_on", "parameters", "for_each", "inputs", "repeat")]
         if any(self.problems.is_unread(*where) for where in needed):
             return None
-        return names.usable(state, self.surroundings.known_to(state, self.parameters), key)
+        known = names.usable(state, self.surroundings.known_to(state, self.parameters), key)
+        # A misspelt dependency is reported once, and not again wherever its right name is used.
+        unknown = (source.state for source in state.depends_on.values() if source.state not in self.position)
+        return known + [meant for name in unknown if (meant := nearest(name, self.position))]
 
     def _withheld(self, state: StatePolicy) -> list[str]:
         return [*state.depends_on, *self.surroundings.given]
 
     def _state_templates(self, index: int, state: StatePolicy) -> Mistakes:
         for where, text, is_expression in names.state_templates(state):
-            if (known := self._known_names(index, state, str(where[0]))) is not None:
-                yield from (
-                    (where, message)
-                    for message in templates.mistakes(text, known, self._withheld(state), is_expression)
-                )
+            if (known := self._known_names(index, state, str(where[0]))) is None:
+                continue
+            for message in templates.mistakes(text, known, self._withheld(state), is_expression):
+                if where == ("when",) and state.for_each is not None and message.startswith("unknown name 'item'"):
+                    fix = "to pick items, filter the list, as in for_each: tickets | selectattr('is_open')"
+                    message = f"when decides for the whole list, so it has no item; {fix}"
+                yield where, message
 
     def _agent_templates(self, index: int, state: StatePolicy, definition: Mapping[str, Any]) -> Mistakes:
         for where, text in names.agent_templates(definition):

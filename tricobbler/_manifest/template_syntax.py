@@ -21,6 +21,8 @@ _OPPOSITES = {
     "in": "notin",
     "notin": "in",
 }
+_PICKING_FILTERS = ("list", "select", "reject", "selectattr", "rejectattr", "sort", "reverse", "unique")
+_ARITHMETIC = (nodes.Add, nodes.Sub, nodes.Mul, nodes.Div, nodes.FloorDiv, nodes.Pow)
 
 
 class Claim(NamedTuple):
@@ -136,3 +138,40 @@ def printed(source: str) -> Iterator[Steps]:
 def whole_value(expression: str) -> Steps | None:
     """The value that an expression is, if it does nothing else."""
     return _steps(next(_tree(expression, True).find_all(nodes.Output)).nodes[0])
+
+
+class Call(NamedTuple):
+    """A function's name, and its first argument: a text, or with `is_name` the name of one."""
+
+    function: str
+    argument: str
+    is_name: bool
+
+
+def listing_call(expression: str) -> Call | None:
+    """The call whose elements an expression gives, if it at most picks among them."""
+    node: nodes.Node | None = next(_tree(expression, True).find_all(nodes.Output)).nodes[0]
+    while isinstance(node, nodes.Filter | nodes.Getitem) and _picks(node):
+        node = node.node
+    if not isinstance(node, nodes.Call) or not isinstance(node.node, nodes.Name):
+        return None
+    first = node.args[0] if node.args else None
+    if isinstance(first, nodes.Name):
+        return Call(node.node.name, first.name, is_name=True)
+    return Call(node.node.name, str(first.value) if isinstance(first, nodes.Const) else "", is_name=False)
+
+
+def _picks(node: nodes.Filter | nodes.Getitem) -> bool:
+    return node.name in _PICKING_FILTERS if isinstance(node, nodes.Filter) else isinstance(node.arg, nodes.Slice)
+
+
+def taken_for_numbers(source: str, is_expression: bool) -> Iterator[tuple[Steps, float]]:
+    """Each value that is compared or reckoned with a number, `true` or `false`, and that one."""
+    tree = _tree(source, is_expression)
+    pairs = [(node.expr, node.ops[0].expr) for node in tree.find_all(nodes.Compare)]
+    pairs += [(node.left, node.right) for node in tree.find_all(_ARITHMETIC)]
+    for one, other in (*pairs, *(pair[::-1] for pair in pairs)):
+        constant = other.items[0] if isinstance(other, nodes.List | nodes.Tuple) and other.items else other
+        is_number = isinstance(constant, nodes.Const) and isinstance(constant.value, int | float)
+        if is_number and (steps := _steps(one)) and steps[0] not in _bound(tree):
+            yield steps, constant.as_const()

@@ -16,7 +16,7 @@ class Template:
     """A parsed template, or with `is_expression` one expression. Get one from `template` or `expression`."""
 
     def __init__(self, source: str, is_expression: bool) -> None:
-        self.source = source
+        self.source, self._is_expression = source, is_expression
         self.names: frozenset[str] = frozenset()
         self.paths: frozenset[str] = frozenset()
         """The texts that it gives to `read`, `rows` or `glob` as they are written."""
@@ -44,9 +44,10 @@ class Template:
             is_own = type(error).__module__.startswith("jinja2")
             cause = one_line(str(error)) if is_own or isinstance(error, TypeError) else type(error).__name__
             cause = re.sub(r"(?<=attribute )'(.*)'|(?<=element )(.*)", self._if_written, cause)
-            raise TemplateError(
-                f"cannot render the template that uses {listing(sorted(self.names))} ({cause}); check those values"
-            ) from None
+            what = f"render the template that uses {listing(sorted(self.names))}"
+            if self._is_expression:
+                what = f"work out `{one_line(self.source, 100)}`"
+            raise TemplateError(f"cannot {what} ({cause}); check the values that it uses") from None
 
     def _if_written(self, found: re.Match[str]) -> str:
         return found[0] if (found[1] or found[2] or "") in self.source else "(a value from its inputs)"
@@ -110,11 +111,16 @@ def mistakes(
             fix = "leave out the {{ }} inside it" if "{{" in source else "mend it"
         if is_expression and re.fullmatch(r"[\w./-]*\*[\w./*-]*", source):
             fix = f"for files, write glob({source!r})"
+        if "got '='" in str(error):
+            fix = "to compare, write =="
         yield f"bad {'expression' if is_expression else 'template'} ({error}); {fix}"
         return
     unknown = sorted(names.difference(known)) if names else []
     if unknown and (odd := [name for name in known if not name.isidentifier() and name in source]):
         yield f"a template cannot spell the name {quote(odd[0])}; rename the input, as in depends_on: {{data: ...}}"
+        return
+    if unknown and is_expression and re.fullmatch(r"[\w./-]+\.(csv|tsv|jsonl?)", source.strip()):
+        yield f"a file's name is no expression; for its records, write rows({source.strip()!r})"
         return
     for name in unknown:
         if name in withheld:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # It brings Jinja with it, which a manifest without templates
 
 Warnings = Iterator[tuple[Where, str]]
 _BRACES = re.compile(r"\{\{-?\s*([^\W\d]\w*)[^{}]*\}\}")
+_SINGLE_BRACES = re.compile(r"(?<![{\\])\$?\{ *(([^\W\d]\w*)(?:\.\w+)*) *\}(?!\})")
 _ONLY_A_PATH = re.compile(r"\s*[\w./~-]+\.(md|txt|j2|jinja2?|prompt|tmpl)\s*")
 _TYPES = ("string", "integer", "number", "boolean", "array", "object")
 _DECLARING_KEYS = frozenset({"type", "required", "default", "description", "enum"})
@@ -46,7 +47,7 @@ def _is_declaration(value: Any) -> bool:
 
 class _Traps:
     def __init__(self, manifest: Manifest, level: Level, parameters: Mapping[str, Any]) -> None:
-        self._graph = level.graph
+        self._manifest, self._level, self._graph = manifest, level, level.graph
         self._agents = agents_of(manifest, level)
         self._surroundings = level.surroundings
         self._parameters = parameters
@@ -79,6 +80,10 @@ class _Traps:
             yield (*where, "cache"), "a loop that polls would be answered with an earlier run's rounds; remove cache"
         if self._conditions:
             yield from self._exclusive_branches(where, state)
+        if isinstance(state.for_each, str) and "(" in state.for_each:
+            from tricobbler._manifest import item_traps
+
+            yield from item_traps.warnings(self._manifest, self._level, where, state, self._settings(state))
         for inner, text, is_expression in names.state_templates(state):
             yield from (((*where, *inner), message) for message in self._in_template(state, inner, text, is_expression))
         for inner, text in names.agent_templates(definition) if definition else ():
@@ -108,16 +113,34 @@ class _Traps:
     def _in_template(self, state: StatePolicy, where: Where, text: str, is_expression: bool) -> Iterator[str]:
         if where == ("parameters", "user_prompt") and _ONLY_A_PATH.fullmatch(text):
             yield f"the prompt is only a file's name; to use that file, write user_prompt: {{file: {text.strip()}}}"
+        is_prompt = str(where[-1]).endswith("prompt")
+        if is_prompt and "{" in text:
+            yield from self._single_braces(state, text)
         if not is_expression and not templates.is_template(text):
             return
         yield from _ruled_out(text, is_expression, self._schemas(state, has_result=where[0] in ("check", "repeat")))
-        if str(where[-1]).endswith("prompt"):
+        if is_prompt:
             yield from self._in_prompt(state, text)
+
+    def _settings(self, state: StatePolicy) -> dict[str, Any]:
+        return names.settings(state, self._surroundings.known_to(state, self._parameters))
+
+    def _single_braces(self, state: StatePolicy, text: str) -> Iterator[str]:
+        """A name that the prompt also fills in, or a raw block, shows that the braces are meant."""
+        if re.search(r"\{%-? *raw", text):
+            return
+        known = set(names.usable(state, self._surroundings.known_to(state, self._parameters)))
+        known -= {*names.PROVIDED, *templates.template(text).names}
+        for found in _SINGLE_BRACES.finditer(text):
+            if found[2] in known:
+                fix = f"write {{{{ {found[1]} }}}}, or wrap literal braces in {{% raw %}}...{{% endraw %}}"
+                yield f"{found[0]} stays as it is written; {fix}"
+                return
 
     def _in_prompt(self, state: StatePolicy, text: str) -> Iterator[str]:
         from tricobbler._manifest import template_syntax
 
-        settings = names.settings(state, self._surroundings.known_to(state, self._parameters))
+        settings = self._settings(state)
         listed = _whole_value(state.for_each) if isinstance(state.for_each, str) else None
         for steps in template_syntax.printed(text):
             name = str(steps[0])

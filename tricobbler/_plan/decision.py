@@ -63,6 +63,8 @@ class Turn:
     redone_items: int = 0
     redone_rounds: int = 0
     redone_workers: int = 0
+    why_redone: str | None = None
+    """Why finished items are done again, where `reason` only says that their state is unfinished."""
 
     @property
     def redone_parts(self) -> dict[str, int]:

@@ -283,6 +283,8 @@ class _Review:
         listed = listed.difference(parts.unlisted or (), self._set_parts(state))
         if not state.instances or parts.workers:  # Otherwise the states inside tell what is repeated.
             turn.redone_items = len(listed - items) if turn.is_certain else len(listed)
+            if state.outcome is None and (stale := min(listed - items - gone, default=None)):
+                turn.why_redone = self._present.why_stale(state.name, parts.items[stale].basis)
             turn.redone_workers = sum(part.error is None for part in parts.workers.values()) - len(workers)
         if parts.rounds and not state.instances:
             turn.redone_items = 0

@@ -12,7 +12,7 @@ from tricobbler._base import failures
 from tricobbler._base.basis import Basis, Fact
 from tricobbler._base.errors import StoreError
 from tricobbler._base.inner_names import Located, find, readings
-from tricobbler._base.text import quote
+from tricobbler._base.text import count, quote
 from tricobbler._plan import messages as m
 from tricobbler._plan.plan import Blueprint
 from tricobbler._plan.staleness import Waiver
@@ -211,10 +211,20 @@ class Executor:
 
     def _listed(self, listed: m.Listed) -> None:
         found = self._evaluations.pop(listed.state)
+        self._warn_of_unused_settings(listed)
         self._launcher.lists[listed.state] = ItemList(found.items, listed.reused)
         self._owner.append(recording.items_line(listed, self._located(listed.state), found.keys or (), found.file))
         if self._driver.cache is not None:
             self._driver.cache.claims.note_list(self._record.states[listed.state], found.keys)
+
+    def _warn_of_unused_settings(self, listed: m.Listed) -> None:
+        """A value that a person typed is easy to lose: an item is known by its value, so any edit makes it another."""
+        items, attempts = self._record.states[listed.state].own_parts().items, self._owner.history.attempts
+        results = (items[key].execution_id for key in listed.unlisted if key in items)
+        if unused := sum(attempts[each].role == "set" for each in results if each is not None):
+            what = f"what was set for {count(unused, 'item')} is not used, since the list no longer has the same item"
+            name = quote(self._record.name_of(listed.state))
+            self._services.log.warn_of_setup(f"state {name}: {what}; if it was only edited, set it again")
 
     def _reset(self, reset: m.Reset) -> None:
         record_resets(self._services, {self._record.number: reset})

@@ -87,5 +87,5 @@ def redone_work(decision: Decision) -> dict[str, str]:
     for name, (turn, instances) in folded(repeating).items():
         parts = {"instance": instances} if instances > 1 else turn.redone_parts
         amounts = [count(number, noun) for noun, number in parts.items() if number]
-        redone[name] = f"{' and '.join(amounts)}, because {turn.reason}" if amounts else turn.reason
+        redone[name] = f"{' and '.join(amounts)}, because {turn.why_redone or turn.reason}" if amounts else turn.reason
     return redone

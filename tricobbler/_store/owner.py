@@ -178,7 +178,7 @@ class Owner(RunFolder):
             os.replace(staged.path, self.file(staged.finish.id, layout.PICKLE))
         except OSError as error:
             raise layout.write_failure(staged.path, error) from None
-        log.complete(staged.finish.duration, staged.finish.status)
+        log.complete(staged.finish.duration, "waiting" if staged.finish.parked else staged.finish.status)
         self.append(staged.finish, staged.encoded)
         if staged.data is not None and len(staged.data) < _RECENT_BYTES:
             self._recent[staged.finish.id] = staged.data
