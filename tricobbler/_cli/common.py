@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -100,6 +101,17 @@ def _reserve_stdout() -> TextIO:
     return real
 
 
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:
+            stray = re.search(r"extra arguments? \((?:.* )?(\w+)=", error.message)
+            if stray and any("-p" in option.opts for option in self.params):
+                raise click.UsageError(f"{error.message}; for a parameter, write -p {stray[1]}=VALUE", ctx) from None
+            raise
+
+
 def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int | None]], click.Command]:
     """Make a command of a function that takes an `Output` and returns its exit code."""
 
@@ -123,7 +135,7 @@ def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int
             sys.exit(code)
 
         lines = "".join(f"\n  tricobbler {example.strip()}" for example in examples.strip().splitlines())
-        made = click.command(function.__name__.rstrip("_"), epilog=f"\b\nExamples:{lines}")(run)
+        made = click.command(function.__name__.rstrip("_"), cls=_Command, epilog=f"\b\nExamples:{lines}")(run)
         if has_json:
             made.params.append(
                 click.Option(["--json", "as_json"], is_flag=True, help="Put one JSON document on stdout.")

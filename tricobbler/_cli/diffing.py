@@ -45,10 +45,9 @@ def diff(out: Output, runs: tuple[str, ...], everything: bool, store: str) -> No
     for pattern, states in alike.items():
         _print_states(out, pattern, states, everything, lists_same=everything or len(alike) <= _MOST_SAME_LISTED)
     same = sum(all(state["same"] for state in states) for states in alike.values())
-    out.print(
-        "\n",
-        "The runs are the same." if found["same"] else f"{len(alike) - same:,} of {count(len(alike), 'state')} differ.",
-    )
+    differing = len(alike) - same
+    tally = f"{differing:,} of {count(len(alike), 'state')} {'differs' if differing == 1 else 'differ'}."
+    out.print("\n", "The runs are the same." if found["same"] else tally)
 
 
 def _pair(store: str, names: tuple[str, ...]) -> tuple[RunFolder, RunFolder]:
@@ -90,25 +89,25 @@ def _print_states(out: Output, pattern: str, states: list[Data], everything: boo
     word = ("differs ", "yellow") if differing else ("same    ", "dim")
     where = f" in {len(differing):,} of {count(len(states), 'instance')}" if differing and len(states) > 1 else ""
     out.print(word, (pattern, "bold"), where, (f"  {_both_sides(states)}".rstrip(), "dim"))
+    for place, run in enumerate(("first", "second")):
+        if alone := [state["name"] for state in differing if state["status"][1 - place] is None]:
+            names = "" if alone == [pattern] else f": {listing(alone, len(alone) if everything else _MOST_SHOWN)}"
+            out.print(f"  only in the {run} run{names}")
     for words in dict.fromkeys(words for state in differing for words in state["definition"]):
         out.print(f"  {words}")
     for change in next((state["keys"] for state in differing if state["keys"]), ()):
         out.print("  ", (change["key"], "cyan"))
         _print_lines(out, change, "    ", everything)
-    telling = [
-        state for state in differing if state["files"] or state["result"] or state["items"] or None in state["status"]
-    ]
+    telling = [state for state in differing if state["files"] or state["result"] or state["items"]]
     for state in telling if everything else telling[:_MOST_SHOWN]:
         _print_outcome(out, state, f"{state['name']}: " if state["name"] != pattern else "", everything)
     if len(telling) > _MOST_SHOWN and not everything:
         out.print((f"  and {len(telling) - _MOST_SHOWN:,} more; --all shows them", "dim"))
-    if differing and not telling:
+    if not telling and any(None not in state["status"] for state in differing):
         out.print(("  the result is the same", "dim"))
 
 
 def _print_outcome(out: Output, state: Data, name: str, everything: bool) -> None:
-    if None in state["status"]:
-        out.print(f"  {name}only in the {'first' if state['status'][0] else 'second'} run")
     if state["files"]:
         out.print(f"  {name}it read other contents in {listing(state['files'])}")
     if state["result"]:

@@ -1,6 +1,7 @@
 """What differs between two runs, as plain data. It never unpickles."""
 
 import difflib
+import re
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
@@ -12,7 +13,7 @@ from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.plain import thaw
 from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord, Tokens
 from tricobbler._base.secrets import MASK, Secrets
-from tricobbler._base.text import shorten
+from tricobbler._base.text import listing, shorten
 from tricobbler._manifest import yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
@@ -153,6 +154,8 @@ def _state(sides: tuple[_Side, _Side], way: _Way) -> Data:
     if first is not None and second is not None:
         data["definition"] = _definition(sides, first.state, second.state)
         data["keys"] = list(_changed_keys(sides[0].written(way), sides[1].written(way)))
+        if data["definition"] and not data["keys"]:
+            data["definition"] += _variables(sides[1].written(way))
         data["files"] = _files(first.state, second.state)
         data |= _outcomes(sides, first, second)
     differences = (data[key] for key in ("definition", "keys", "files", "result", "items"))
@@ -168,6 +171,12 @@ def _definition(sides: tuple[_Side, _Side], *states: StateRecord) -> list[str]:
     if not isinstance(before, Fingerprint) or not isinstance(after, Fingerprint) or before.format != after.format:
         return []
     return facet_changes(before, after, {**sides[0].history.symbols, **sides[1].history.symbols})
+
+
+def _variables(entry: Data) -> list[str]:
+    """The likely cause where a definition differs and its text does not. Their values may be secrets."""
+    names = dict.fromkeys(re.findall(r"\$\{(\w+)", shown_text(entry.get("agent"))))
+    return [f"its agent uses {listing(names)} from the environment, which may be what changed"] if names else []
 
 
 def _files(*states: StateRecord) -> list[str]:
