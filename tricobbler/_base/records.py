@@ -59,7 +59,7 @@ class Tokens(NamedTuple):
 _NO_TOKENS = Tokens()
 _NO_USAGE = Usage()
 _NO_OUTLINE = Outline()
-_SEAL = struct.Struct("dQQ")
+_SEAL = struct.Struct("dQQ??")
 _LARGEST = 2**63 - 1
 
 
@@ -90,26 +90,26 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     """The number of the instance that it runs, if it has entered one."""
     cached_from: str | None = None
     """`RUN/ID` of the attempt whose result it has taken from the cache."""
-    is_parked: bool = False
-    """Whether it was cancelled only because its instance has to wait."""
-    is_in_items: bool = False
-    """Whether it is a list that leaves its results in its items' attachments."""
     status: AttemptStatus | None = None
     error: ErrorInfo | None = None
     read: tuple[str, ...] = ()
     sealed: bytes = b""
-    """What `seal` was given. As four objects that would be a sixth of all that a run keeps for an item."""
+    """What `seal` was given. As separate fields that would be a sixth of all that a run keeps for an item."""
     modules: Mapping[str, str] | None = None
     """The file of each of the user's modules that its pickle names, from the workflow's folder."""
     tokens: Tokens = _NO_TOKENS
 
-    def seal(self, duration: float, size: int, pickle_size: int, checksum: str) -> None:
+    def seal(
+        self, duration: float, size: int, pickle_size: int, checksum: str, is_parked: bool, is_in_items: bool
+    ) -> None:
         """Take the figures of its commit."""
         try:
             digest = bytes.fromhex(checksum)
         except ValueError:  # No file has such a checksum, and none has an empty one.
             digest = b""
-        self.sealed = _SEAL.pack(duration, min(size, _LARGEST), min(pickle_size, _LARGEST)) + digest
+        self.sealed = (
+            _SEAL.pack(duration, min(size, _LARGEST), min(pickle_size, _LARGEST), is_parked, is_in_items) + digest
+        )
 
     @property
     def duration(self) -> float | None:
@@ -125,6 +125,16 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
     def pickle_size(self) -> int:
         """The bytes of the pickle at the attachment's start."""
         return _SEAL.unpack_from(self.sealed)[2] if self.sealed else 0
+
+    @property
+    def is_parked(self) -> bool:
+        """Whether it was cancelled only because its instance has to wait."""
+        return _SEAL.unpack_from(self.sealed)[3] if self.sealed else False
+
+    @property
+    def is_in_items(self) -> bool:
+        """Whether it is a list that leaves its results in its items' attachments."""
+        return _SEAL.unpack_from(self.sealed)[4] if self.sealed else False
 
     @property
     def checksum(self) -> str:

@@ -77,7 +77,9 @@ class Jobs:
         job = self._board.land(event.start)
         node = job.node
         parked, job.parks_with = event.parked or job.parks_with, None
-        part = None if event.status == "cancelled" else Part(event.execution_id, event.error, event.basis)
+        part = None
+        if event.status != "cancelled":
+            part = event.on_record or Part(event.execution_id, event.error, event.basis)
         if event.execution_id is not None:
             node.has_attempted = True
         if job.role == "worker":

@@ -216,6 +216,8 @@ class Finished(NamedTuple):
     """Whether no more of its state's items should start, since they would fail alike."""
     parked: End | None = None
     """How its instance ended, if that is why it was cancelled."""
+    on_record: Part | None = None
+    """An item's ending as the journal's fold holds it. The plan shares it, since there may be a million."""
 
 
 @attrs.frozen

@@ -209,6 +209,7 @@ class Launcher:
                 ending.retryable,
                 ending.halts_list,
                 ending.parked,
+                attempt.state.own_parts().items.get(record.part) if record.role == "item" else None,
             )
         )
         attempt.cache = None  # As the two hold each other, only the collector could free them.

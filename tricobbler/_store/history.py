@@ -356,11 +356,10 @@ class History:
             return  # A late result from an earlier owner.
         attempt.status = line.status
         attempt.error = line.error
-        attempt.seal(line.duration, line.size, line.pickle_size, line.sha256)
+        attempt.seal(line.duration, line.size, line.pickle_size, line.sha256, line.parked, line.is_in_items)
         attempt.modules = None if self.format == 1 else line.modules or EMPTY
-        for name, digest in (line.parameters or EMPTY).items():
+        for name, digest in line.parameters.items() if line.parameters else ():
             self._bases.extend(attempt, Fact("parameter", name, digest, attempt.worker))
-        attempt.is_parked, attempt.is_in_items = line.parked, line.is_in_items
         if attempt.opens is not None:
             inner = self.instances[attempt.opens]
             attempt.basis |= {Fact("instance", inner.key, str(inner.revision), inner.worker)}
@@ -374,13 +373,13 @@ class History:
         if attempt.role == "set" and line.status == "succeeded" and state.set_files:
             state.set_files.pop(attempt.part, None)
         if attempt.round is not None:
-            state.own_parts().rounds[attempt.part] = Part(line.id, line.error, attempt.basis)
+            state.own_parts().rounds[attempt.part] = Part(attempt.execution_id, line.error, attempt.basis)
             if attempt.role == "answer":
                 state_changes.next_question(state)
         elif attempt.part:
-            state.own_parts().items[attempt.part] = Part(line.id, line.error, attempt.basis)
+            state.own_parts().items[attempt.part] = Part(attempt.execution_id, line.error, attempt.basis)
         elif line.status == "succeeded":  # The commit itself settles the state, so no crash can come between the two.
-            state_changes.take_outcome(state, StateOutcome("succeeded", line.id), attempt.basis)
+            state_changes.take_outcome(state, StateOutcome("succeeded", attempt.execution_id), attempt.basis)
             state.status, state.result = "succeeded", attempt
         else:
             state.last_failure, state.basis = line.error, attempt.basis
