@@ -333,11 +333,11 @@ def test_what_is_synced(run, monkeypatch, fsync, seconds, expected):
         {"a": int, "b": lambda: anyio.sleep(seconds), "c": int},
         fsync=fsync,
     )
-    inodes = {
-        name: (result.run_dir / f"attachments/{state.execution_id}.pkl").stat().st_ino
-        for name, state in result.states.items()
-    }
-    assert [name for name in inodes if inodes[name] in synced] == list(expected)
+    copies = result.run_dir / "synced.bin"
+    copied = copies.read_bytes() if copies.exists() and copies.stat().st_ino in synced else b""
+    files = {name: result.run_dir / f"attachments/{state.execution_id}.pkl" for name, state in result.states.items()}
+    safe = [name for name, file in files.items() if file.stat().st_ino in synced or file.read_bytes() in copied]
+    assert safe == list(expected)
     assert not expected or (result.run_dir / "journal.jsonl").stat().st_ino in synced
 
 
