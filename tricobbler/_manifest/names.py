@@ -88,9 +88,10 @@ def state_templates(state: StatePolicy) -> Iterator[tuple[Where, str, bool]]:
             yield ("parameters", key), text, False
     if state.wait and "prompt" in state.wait:
         yield ("wait", "prompt"), state.wait["prompt"], False
-    for key, text in (("when", state.when), ("for_each", state.for_each)):
-        if isinstance(text, str):
-            yield (key,), text, True
+    if isinstance(state.when, str):
+        yield ("when",), state.when, True
+    if isinstance(state.for_each, str):
+        yield ("for_each",), state.for_each, True
     if state.repeat:
         yield ("repeat", "until"), state.repeat["until"], True
     if state.check:

@@ -80,7 +80,7 @@ class Launcher:
             attempt.cancel(instruction.error)
 
     def begin(self, start: m.Start) -> None:
-        """Put the attempt on record, create its log and start its task. Raises StoreError."""
+        """Put the attempt on record and start its task. Raises StoreError."""
         services = self._services
         scope, history = self._scope, services.owner.history
         step = self._body.workers[start.state, start.agent_id] if start.parent else self._body.steps[start.state]
@@ -100,7 +100,6 @@ class Launcher:
         attempt = Attempt(services, scope, step, record, inputs, feedback, supervisor, enter)
         if start.rests:
             attempt.rest_on(*start.rests)
-        attempt.log.write(f"{attempt.label}: attempt {start.attempt}" + ("" if has_agent else f" ({start.role})"))
         # Two failures with one message may differ in their output. A repair's is gone once it is mended.
         if start.feedback:
             handled = self._scope.graph.handles.get(start.state, ())
@@ -169,8 +168,11 @@ class Launcher:
 
     async def _run(self, start: m.Start, step: Step, attempt: Attempt) -> None:
         services, record = self._services, attempt.record
+        has_agent = start.role in _AGENT_ROLES
         try:
-            if step.task is not None and step.agent is not None and start.role in _AGENT_ROLES:
+            role = "" if has_agent else f" ({start.role})"
+            services.owner.begin_log(attempt.log, f"{attempt.label}: attempt {start.attempt}{role}")
+            if step.task is not None and step.agent is not None and has_agent:
                 if not step.policy.idempotent:  # After a power cut, the journal must still show that this began.
                     await services.syncing.sync()
                 lookup = attempt.cache = self._cache.use_for(attempt, self._body, step) if self._cache else None

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,43 +12,70 @@ from tricobbler._store import layout
 
 
 @lru_cache(maxsize=4)
-def _clock(milliseconds: int) -> str:
-    second, millisecond = divmod(milliseconds, 1000)
-    return time.strftime(f"%Y-%m-%dT%H:%M:%S.{millisecond:03}Z", time.gmtime(second))
+def _clock(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
 
 
 def _format(message: str, level: str) -> bytes:
-    prefix = f"[{_clock(time.time_ns() // 1_000_000)}] [{level}] "
+    second, millisecond = divmod(time.time_ns() // 1_000_000, 1000)
+    prefix = f"[{_clock(second)}.{millisecond:03}Z] [{level}] "
     if not message.isprintable():  # Every line gets the prefix, so that a message cannot pass for a line of ours.
         message = f"\n{prefix}".join(message.splitlines())
     return f"{prefix}{message}\n".encode("utf-8", "backslashreplace")
 
 
 class Log:
-    """One log, from any thread. The file is opened for each write, so a thousand attempts hold no descriptors."""
+    """One log, from any thread. Unless it is held, each write opens the file, so attempts use up no descriptors."""
 
     def __init__(self, path: str, secrets: Secrets) -> None:
         self.path = path
         self._secrets = secrets
         self._lock = threading.Lock()
         self._is_closed = False
+        self._held: int | None = None
+
+    def hold(self) -> None:
+        """Keep the file open until `release`, the last line or `close`. Raises StoreError."""
+        try:
+            self._held = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+        except OSError as error:
+            raise layout.write_failure(self.path, error) from None
+
+    def release(self) -> None:
+        """Go back to opening the file for each write."""
+        with self._lock:
+            held, self._held = self._held, None
+        if held is not None:
+            with suppress(OSError):
+                os.close(held)
+
+    def _append(self, data: bytes) -> None:
+        if self._held is None:
+            layout.write_file(self.path, data, os.O_APPEND)
+            return
+        try:
+            layout.write_all(self._held, data)
+        except OSError as error:
+            raise layout.write_failure(self.path, error) from None
 
     def write(self, message: str, level: str = "INFO") -> None:
         """Add a message, unless the log is closed."""
         data = _format(self._secrets.mask(message), level)
         with self._lock:
             if not self._is_closed:
-                layout.write_file(self.path, data, os.O_APPEND)
+                self._append(data)
 
     def complete(self, duration: float, status: str) -> None:
         """Write the last line. What an abandoned thread writes after it is dropped."""
         with self._lock:
             self._is_closed = True
-            layout.write_file(self.path, _format(f"duration={duration:.3f}s status={status}", "COMPLETE"), os.O_APPEND)
+            self._append(_format(f"duration={duration:.3f}s status={status}", "COMPLETE"))
+        self.release()
 
     def close(self) -> None:
         """Drop further writes, without a last line."""
         self._is_closed = True
+        self.release()
 
 
 def read_lines(path: str | Path) -> list[str]:

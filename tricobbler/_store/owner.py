@@ -36,6 +36,7 @@ class Owner(RunFolder):
         super().__init__(path)
         self.secrets = secrets
         self.run_log = logs.Log(str(path / layout.RUN_LOG), secrets)
+        self._newest_log = self.run_log
         self._lease = lease
         self._appending = threading.Lock()
         self._syncing = threading.Lock()
@@ -161,6 +162,13 @@ class Owner(RunFolder):
         """An attempt's log, to write to."""
         return logs.Log(self.file(execution_id, layout.LOG), self.secrets)
 
+    def begin_log(self, log: logs.Log, message: str) -> None:
+        """Write an attempt's first line. Only the newest log is held open, which is enough for quick attempts."""
+        self._newest_log.release()
+        self._newest_log = log
+        log.hold()
+        log.write(message)
+
     def add_to_transcript(self, execution_id: str, entries: list[dict[str, Any]], is_first: bool) -> None:
         """Save a conversation's entries. The first ones may be an earlier attempt's, and appear whole or not at all."""
         path = self.file(execution_id, layout.TRANSCRIPT)
@@ -225,6 +233,7 @@ class Owner(RunFolder):
             if not self._is_closed:
                 self._is_closed = True
                 self._recent.clear()
+                self._newest_log.release()
                 self.run_log.close()
                 self._journal.close()
                 self._syncer.close()
