@@ -485,3 +485,13 @@ async def test_what_one_agent_sets_in_its_context_stays_there():
 def test_a_misspelt_override_does_not_let_the_real_agent_run(run):
     with pytest.raises(ManifestError, match="was given 'chekc'; did you mean 'check'"):
         run(["check"], {"chekc": int}, defined={"check": {"type": "command", "command": "true"}})
+
+
+@pytest.mark.parametrize("make", [list, bytearray, lambda: {"inner": []}])
+def test_a_result_that_can_be_changed_is_copied_for_each_follower(run, make):
+    def spoil(first):
+        (first["inner"] if isinstance(first, dict) else first).append(1)
+
+    states = ["first", {"name": "spoil", "depends_on": "first"}, {"name": "last", "depends_on": ["first", "spoil"]}]
+    result = run(states, {"first": lambda: make(), "spoil": spoil, "last": lambda first: first})
+    assert result.results["last"] == result.results["first"] == make()

@@ -119,7 +119,7 @@ def _records(folder: RunFolder, states: list[Located]) -> Iterator[Record]:
 
 def _result(folder: RunFolder, attempt: AttemptRecord) -> Record:
     try:
-        result = folder.attachment(attempt)["result"]
+        result = folder.result(attempt)
     except StoreError as error:
         return {"status": "unreadable", "error": str(error)}
     try:

@@ -320,7 +320,7 @@ def _print_result(out: Output, overview: Overview, located: Located) -> None:
     if record.size > _LONGEST_RESULT and out.is_terminal:
         out.note("\nThe result is long. To see it: ", common.command_line("show", overview.context, located.name))
     else:
-        _print_value(out, overview.context.folder.attachment(record)["result"])
+        _print_value(out, overview.context.folder.result(record))
 
 
 def _print_value(out: Output, value: Any) -> None:

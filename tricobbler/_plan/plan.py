@@ -35,6 +35,7 @@ from tricobbler._plan.turns import Turns
 
 _Phase = Literal["running", "choosing", "ending", "announcing", "over"]
 _NOT_YET = m.End("stopped")
+_SUCCEEDED = m.End("succeeded")
 
 
 @attrs.define(kw_only=True)
@@ -164,7 +165,7 @@ class Plan:
         elif only is not None and not all(node.is_settled for node in self.nodes.values()):
             self._end(m.End("stopped", f"only {self._listing(only) or 'another instance'} was to run"))
         else:
-            self._end(m.End("succeeded"))
+            self._end(_SUCCEEDED)
         return False
 
     def _while_waiting(self) -> m.End:

@@ -1,7 +1,6 @@
 """`Tree`: the plan of the top level and of each open instance, which all share one queue for slots."""
 
 import random
-from itertools import repeat
 from typing import NamedTuple
 
 from tricobbler._plan import messages as m
@@ -54,7 +53,8 @@ class Tree:
 
     def _collect(self, plan: Plan) -> None:
         number, instructions = plan.lane.instance, plan.take_instructions()
-        self._out += zip(repeat(number), instructions)
+        for instruction in instructions:
+            self._out.append((number, instruction))
         if number == TOP and not plan.lane.entered:
             return
         for instruction in instructions:

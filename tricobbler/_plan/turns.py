@@ -53,11 +53,16 @@ class Turns:
         """Let the states of a group take their turns."""
         self.group = group
         nodes = [self._nodes[name] for name in self._graph.groups[group]]
-        finals = (node for node in self._finals if node.policy.stage == nodes[0].policy.stage and node.group < group)
-        self._ended_by = next((node.name for node in finals if node.status == "succeeded"), None)
+        if self._finals:
+            stage = nodes[0].policy.stage
+            finals = (node for node in self._finals if node.policy.stage == stage and node.group < group)
+            self._ended_by = next((node.name for node in finals if node.status == "succeeded"), None)
         for node in nodes:
             if node.status == "pending":
-                node.unmet = sum(not self._nodes[need].is_settled for need in self._graph.needs[node.name])
+                node.unmet = 0
+                for need in self._graph.needs[node.name]:
+                    if not self._nodes[need].is_settled:
+                        node.unmet += 1
                 if not node.unmet:
                     self._due.append(node)
 
@@ -88,8 +93,7 @@ class Turns:
             return
         missing: list[str] = []
         for source in policy.depends_on.values():
-            is_met = any(self._nodes[name].status == "succeeded" or name in handled for name in source.states)
-            if not is_met and not source.optional:
+            if not source.optional and not self._is_met(source.states, handled):
                 missing += source.states
         if missing:
             self._skip_for(node, missing)
@@ -101,6 +105,12 @@ class Turns:
             self._board.slots.push(Job(node, "agent", slot_name(policy)))
         else:
             self._board.slots.push(Job(node, "evaluate"))
+
+    def _is_met(self, choices: Collection[str], handled: Collection[str]) -> bool:
+        for name in choices:  # noqa: SIM110 - A generator takes three times as long.
+            if self._nodes[name].status == "succeeded" or name in handled:
+                return True
+        return False
 
     def _skip_for(self, node: Node, missing: list[str]) -> None:
         failures = [name for name in missing if (outcome := self._nodes[name].outcome) and outcome.is_failure]

@@ -35,13 +35,13 @@ class Inputs:
 
     def load(self, names: Iterable[str] | None = None) -> dict[str, Any]:
         """The values of those `names` that are inputs, or of all inputs."""
-        wanted = (
-            self.names if names is None else [name for name in names if name in self._sources or name in self.extras]
-        )
-        for name in wanted:
-            if name not in self._loaded:
-                self._loaded[name] = self.fresh(name)
-        return {name: self._loaded[name] for name in wanted}
+        values = {}
+        for name in self.names if names is None else names:
+            if name in self._sources or name in self.extras:
+                if name not in self._loaded:
+                    self._loaded[name] = self.fresh(name)
+                values[name] = self._loaded[name]
+        return values
 
     def fresh(self, name: str) -> Any:
         """A new copy of one input's value."""
@@ -51,7 +51,7 @@ class Inputs:
             return None
         if name in self._depends_on and self._depends_on[name].field == "description":
             return self._folder.texts(record)["description"]
-        return self._folder.attachment(record)["result"]
+        return self._folder.result(record)
 
     async def fetch(self, threads: Threads, names: Collection[str] | None = None) -> dict[str, Any]:
         """Like `load`, off the loop if there is much to read."""

@@ -49,7 +49,7 @@ async def commit(
         ending.error = failures.for_the_record(ending.error, services.secrets)
         attempt.log.write(_for_the_log(ending.error), "ERROR")
     staged = staged or _stage_small(attempt, ending)
-    services.owner.commit(staged, attempt.log)
+    services.owner.commit(staged, attempt.log, ending.result)
     if is_worth_syncing(services, attempt.deadline.elapsed) or not attempt.policy.idempotent:
         await services.syncing.sync(attempt.record.execution_id, staged.data)
     ending.result = None

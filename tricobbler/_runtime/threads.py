@@ -66,9 +66,9 @@ class DaemonPool:
 class _Call:
     __slots__ = ("arguments", "context", "done", "error", "function", "is_done", "value")
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], done: anyio.Event) -> None:
         self.function, self.arguments, self.context = function, arguments, contextvars.copy_context()
-        self.done = anyio.Event()
+        self.done = done
         self.is_done = False
         self.value: Any = None
         self.error: BaseException | None = None
@@ -92,7 +92,8 @@ class Threads:
         if self.asyncio_loop:  # A callback has no task from which anyio could tell that.
             self.context.run(declare_async_library, "asyncio")
         self.new_cancel_scope = type(anyio.CancelScope())
-        """The loop's own class. `anyio.CancelScope` looks it up each time, which costs more than the scope does."""
+        self.new_event = type(anyio.Event())
+        """The loop's own classes. anyio looks them up each time, which costs more than their objects do."""
         self._loop_thread = threading.get_ident()
         self._pool = DaemonPool()
         self.close = self._pool.close
@@ -114,7 +115,7 @@ class Threads:
 
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call `function` in a thread. If the caller is cancelled first, the thread is abandoned."""
-        call = _Call(function, arguments)
+        call = _Call(function, arguments, self.new_event())
         self._pool.submit(call.run, partial(self._announce, call.done))
         try:
             await call.done.wait()

@@ -108,7 +108,7 @@ def _until(
 ) -> bool:
     named = names.until_names(policy)
     own = {name: namespace.value(written) for name, written in (policy.inputs or {}).items() if name in named}
-    own["result"] = folder.attachment(folder.history.attempts[result])["result"]
+    own["result"] = folder.result(folder.history.attempts[result])
     return judging.is_true("until", (policy.repeat or {})["until"], namespace, is_free_text, own)
 
 

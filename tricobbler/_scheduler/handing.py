@@ -23,6 +23,7 @@ class Handing:
 
     def __init__(self, attempt: Attempt, nesting: Nesting, values: Mapping[str, Any]) -> None:
         self.origins: Mapping[str, Origin] = nesting.body.surroundings.given
+        self.feedback: tuple[Feedback, ...] = attempt.feedback if nesting.body.is_in_place else ()
         self._attempt = attempt
         self._nesting = nesting
         self._values = values
@@ -32,10 +33,6 @@ class Handing:
     @property
     def idempotency_key(self) -> str:
         return self._attempt.brief.idempotency_key
-
-    @property
-    def feedback(self) -> tuple[Feedback, ...]:
-        return self._attempt.feedback if self._nesting.body.is_in_place else ()
 
     @property
     def keeps_turns(self) -> bool:

@@ -42,7 +42,7 @@ async def run_instance(
     record = _enter(outer, nesting, attempt, handing)
     definitions = BodyDefinitions(outer.definitions.homes, nesting.body, record, outer.definitions, handing)
     inner = outer.open_inner(definitions, paths, _only_inside(outer, record))
-    left = outer.leaving[start.key] = anyio.Event()
+    left = outer.leaving[start.key] = attempt.services.threads.new_event()
     try:
         outer.dispatch(Entered(start, record.number, inner.blueprint))
         await left.wait()
@@ -117,8 +117,9 @@ async def _output(attempt: Attempt, inner: Executor, handing: Handing) -> Any:
         last = scope.instance.states[body.graph.order[-1]].result
         if last is None:
             return None
-        load = partial(services.owner.attachment, last)
-        return (load() if last.size < SMALL else await services.threads.run(load))["result"]
+        if last.size < SMALL:
+            return services.owner.result(last)
+        return await services.threads.run(services.owner.result, last)
     namespace = attempt.namespace
     if not body.is_in_place:
         namespace = Namespace(

@@ -27,7 +27,7 @@ class _Results(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name in self._records:
-            return self._folder.attachment(self._records[name])["result"]
+            return self._folder.result(self._records[name])
         if name not in self._folder.history.outline:
             raise KeyError(f"there is no state {quote(name)}; {suggest(str(name), self._folder.history.outline)}")
         state = self._folder.history.states[name]

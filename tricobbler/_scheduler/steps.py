@@ -172,12 +172,12 @@ class Body:
     """The given names that its states are known to take."""
     _limits: dict[int, dict[str, AgentLimit]] = attrs.Factory(dict)
 
-    @property
+    @cached_property
     def graph(self) -> Graph:
         """The order of its states."""
         return self.level.graph
 
-    @property
+    @cached_property
     def is_in_place(self) -> bool:
         """Whether it is written into a state, and is not a manifest's top level."""
         return bool(self.level.where)

@@ -88,7 +88,7 @@ class Supervisor:
         if result.error is not None:
             return Outcome("failed", None, result.error, result.error.error_class, result.execution_id)
         assert record is not None
-        return Outcome("succeeded", owner.attachment(record)["result"], execution_id=result.execution_id)
+        return Outcome("succeeded", owner.result(record), execution_id=result.execution_id)
 
 
 def _keys(batch: Sequence[Work]) -> list[str]:

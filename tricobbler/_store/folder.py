@@ -63,9 +63,13 @@ class RunFolder:
         rest, items = attachments.load_list(path, record)
         return {"result": self.results_of(items)} | rest
 
+    def result(self, record: AttemptRecord) -> Any:
+        """A committed attempt's result. Changing it changes nobody else's."""
+        return self.attachment(record)["result"]
+
     def results_of(self, execution_ids: Iterable[str | None]) -> list[Any]:
         """The result of each of these items, and None for each None."""
-        return [self.attachment(self._item(key))["result"] if key else None for key in execution_ids]
+        return [self.result(self._item(key)) if key else None for key in execution_ids]
 
     def _item(self, execution_id: str) -> AttemptRecord:
         record = self.history.attempts.get(execution_id)

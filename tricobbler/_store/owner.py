@@ -27,6 +27,7 @@ from tricobbler._store.lines import Line, OwnerLine, RunLine
 
 _MOST_RECENT = 256
 _RECENT_BYTES = 16 * 1024
+_UNCHANGEABLE = frozenset({str, bytes, int, float, bool})
 
 
 class Owner(RunFolder):
@@ -43,6 +44,8 @@ class Owner(RunFolder):
         self._synced: set[str] = set()
         self._recent: dict[str, bytes] = {}
         """The last small attachments, the oldest first. Most results are read once, by the very next state."""
+        self._recent_results: dict[str, Any] = {}
+        """Those of their results that nobody can change, and that need no copy."""
         self._is_closed = False
         try:
             self._restored = durability.restore(path)
@@ -178,7 +181,7 @@ class Owner(RunFolder):
         else:
             layout.write_file(path, data, os.O_APPEND)
 
-    def commit(self, staged: Staged, log: logs.Log) -> None:
+    def commit(self, staged: Staged, log: logs.Log, result: Any) -> None:
         """Put a staged attachment in place. Rename first: a journal line must imply its file."""
         with self._appending:
             self._journal.check_ownership()
@@ -190,8 +193,17 @@ class Owner(RunFolder):
         self.append(staged.finish, staged.encoded)
         if staged.data is not None and len(staged.data) < _RECENT_BYTES:
             self._recent[staged.finish.id] = staged.data
+            if type(result) in _UNCHANGEABLE:
+                self._recent_results[staged.finish.id] = result
             if len(self._recent) > _MOST_RECENT:
-                del self._recent[next(iter(self._recent))]
+                oldest = next(iter(self._recent))
+                del self._recent[oldest]
+                self._recent_results.pop(oldest, None)
+
+    def result(self, record: AttemptRecord) -> Any:
+        """A committed attempt's result."""
+        result = self._recent_results.get(record.execution_id)
+        return super().result(record) if result is None else result
 
     def attachment(self, record: AttemptRecord) -> dict[str, Any]:
         """A committed attempt's attachment."""
@@ -233,6 +245,7 @@ class Owner(RunFolder):
             if not self._is_closed:
                 self._is_closed = True
                 self._recent.clear()
+                self._recent_results.clear()
                 self._newest_log.release()
                 self.run_log.close()
                 self._journal.close()
