@@ -35,7 +35,7 @@ def note(runtime, result=None, *given):
         given,
     ]
     with open("calls", "a") as file:
-        file.write(json.dumps([work, runtime.execution_id]) + "\n")
+        file.write(f"\n{json.dumps([work, runtime.execution_id])}$")
     runtime.log("working")
     return result
 
@@ -210,7 +210,9 @@ def where_it_died():
 
 def check_nothing_was_paid_twice():
     done = set()
-    for work, execution_id in map(json.loads, Path("calls").read_text().splitlines()):
+    # A kill can cut a note short. That call had then done nothing else.
+    notes = (line[:-1] for line in Path("calls").read_text().splitlines() if line.endswith("$"))
+    for work, execution_id in map(json.loads, notes):
         assert repr(work) not in done, f"{work[:2]} ran again after it was committed"
         path = RUN / "attachments" / f"{execution_id}.pkl"
         if path.exists() and (pickle.loads(path.read_bytes())["succeed"] or work[0] not in MAY_FAIL_AGAIN):
