@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import re
 import sys
 import threading
 from contextlib import contextmanager
@@ -243,3 +244,18 @@ def test_an_sse_server_is_named_and_works_once_its_type_says_so(run, resume):
         error = run([tool_state("enable")], mcp_servers={"s": server}).states["enable"].error
         assert "only the older SSE transport; give it type: sse" in error.message
         assert resume([tool_state("enable")], mcp_servers={"s": server | {"type": "sse"}}).output == "enabled"
+
+
+@pytest.mark.parametrize(
+    ("content", "sent_as"),
+    [
+        (blob("application/octet-stream", b"%PDF-1.7"), ["application/pdf"]),
+        (blob("image/jpeg", PNG), ["image/png"]),
+        (IMAGE | {"mimeType": "image/gif"}, ["image/png"]),
+        (blob("application/pdf", b"<html>Not found"), []),
+    ],
+)
+def test_a_model_is_sent_a_file_as_what_its_bytes_are(run, content, sent_as):
+    with serving({"get": {"content": [content]}}) as servers, ScriptedChat([ToolCall("get"), "ok"]) as chat:
+        run([MODEL], {"model": chat.agent()}, mcp_servers=servers).raise_for_status()
+    assert re.findall(r"data:([\w/]+);base64", json.dumps(chat.requests[1])) == sent_as

@@ -24,13 +24,18 @@ class Media(TypedDict):
     data: str
 
 
+def media_type(start: bytes | bytearray) -> str | None:
+    """The type of the image or PDF that begins so, if it is one."""
+    if start[:4] == b"RIFF" and start[8:12] == b"WEBP":
+        return "image/webp"
+    return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+
+
 def as_media(value: Any, name: str) -> Media | None:
     """The image or PDF that `value` holds, if it is the bytes of one. Raises ValueError if it is too large."""
     if not isinstance(value, bytes | bytearray):
         return None
-    kind = next((kind for start, kind in _SIGNATURES.items() if value.startswith(start)), None)
-    if value[:4] == b"RIFF" and value[8:12] == b"WEBP":
-        kind = "image/webp"
+    kind = media_type(value)
     if kind is None:
         return None
     if len(value) > limits.MEDIA_BYTES:

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from tricobbler._base.conversion import as_text
-from tricobbler._base.media import IMAGE_TYPES, PDF, Media, mention
+from tricobbler._base.media import IMAGE_TYPES, Media, media_type, mention
 from tricobbler._base.plain import parse_json
 from tricobbler._base.text import size
 from tricobbler._manifest.user_schema import mismatch
@@ -23,11 +23,16 @@ class Binary:
     name: str
     type: str
     data: str
+    is_blob: bool = False
 
     @property
     def media(self) -> Media | None:
         """The same for a model, if models take its type."""
-        return Media(name=self.name, type=self.type, data=self.data) if self.type in (*IMAGE_TYPES, PDF) else None
+        # A blob's type is often guessed from its name, and a model's server refuses bytes that belie their type.
+        kind = self.type if self.type in IMAGE_TYPES and not self.is_blob else None
+        with suppress(ValueError):
+            kind = media_type(base64.b64decode(self.data[:16])) or kind
+        return None if kind is None else Media(name=self.name, type=kind, data=self.data)
 
     def __str__(self) -> str:
         if media := self.media:
@@ -50,7 +55,7 @@ def _piece_of(block: Any, tool: str) -> str | Binary:
     if (resource.mime_type or "").startswith(("text/", "application/json")):
         with suppress(ValueError):
             return base64.b64decode(resource.blob).decode()
-    return Binary(str(resource.uri), resource.mime_type or "", resource.blob)
+    return Binary(str(resource.uri), resource.mime_type or "", resource.blob, is_blob=True)
 
 
 def _says(text: str, value: Any) -> bool:
