@@ -15,7 +15,7 @@ from tricobbler import ManifestError
 from tricobbler.testing import ScriptedChat, ToolCall
 
 from .chatting import offered, tool_replies
-from .support import started, write
+from .support import lines_of, started, write
 
 PNG = b"\x89PNG\r\n\x1a\n" + bytes(16)
 IMAGE = {"type": "image", "mimeType": "image/png", "data": base64.b64encode(PNG).decode()}
@@ -259,3 +259,18 @@ def test_a_model_is_sent_a_file_as_what_its_bytes_are(run, content, sent_as):
     with serving({"get": {"content": [content]}}) as servers, ScriptedChat([ToolCall("get"), "ok"]) as chat:
         run([MODEL], {"model": chat.agent()}, mcp_servers=servers).raise_for_status()
     assert re.findall(r"data:([\w/]+);base64", json.dumps(chat.requests[1])) == sent_as
+
+
+def test_a_server_is_asked_to_end_before_it_is_killed(run):
+    write("server.py", OLD_SERVER)
+    write(
+        "careful.py",
+        """
+        import atexit, runpy, signal, sys
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        atexit.register(lambda: open("ends", "a").write("saved\\n"))
+        runpy.run_path("server.py")
+        """,
+    )
+    run([tool_state("words")], mcp_servers={"s": {"command": [sys.executable, "careful.py"]}}).raise_for_status()
+    assert lines_of("ends") == ["saved", "saved"]  # It died of the probe once.

@@ -161,7 +161,7 @@ async def _fork_servers() -> AsyncIterator[ForkServers]:
 
 async def connect_here(resources: Resources, preload: Preload = NOTHING) -> socket.socket:
     """A socket to a new keeper on this machine."""
-    servers = await resources.client(ForkServers, _fork_servers)
+    servers = await resources.client(ForkServers, _fork_servers, closes_last=True)
     return await resources.threads.run(servers.connect, preload)
 
 

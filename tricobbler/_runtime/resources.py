@@ -39,7 +39,8 @@ class Resources:
         self._tasks = tasks
         self._context = self.threads.context.copy()
         self._open: dict[Hashable, _Client] = {}
-        self._all: list[_Client] = []
+        self._closing_first: list[_Client] = []
+        self._closing_last: list[_Client] = []
         self._values: dict[Hashable, Any] = {}
         self._bare_tasks: dict[object, asyncio.Task[None]] = {}
         self.attempts_running = 0
@@ -88,12 +89,17 @@ class Resources:
             self._values[key] = make()
         return self._values[key]  # type: ignore[no-any-return]
 
-    async def client(self, key: Hashable, opener: Callable[[], AbstractAsyncContextManager[T]]) -> T:
-        """A client that is opened on first need and closed with the run. If it fails, the next need tries again."""
+    async def client(
+        self, key: Hashable, opener: Callable[[], AbstractAsyncContextManager[T]], closes_last: bool = False
+    ) -> T:
+        """A client that is opened on first need and closed with the run. If it fails, the next need tries again.
+
+        One that `closes_last` is still there while the others close.
+        """
         client = self._open.get(key)
         if client is None:
             client = self._open[key] = _Client()
-            self._all.append(client)
+            (self._closing_last if closes_last else self._closing_first).append(client)
             self.start_task(self._own, key, client, opener)
         if not client.ready.is_set():
             await client.ready.wait()
@@ -125,10 +131,11 @@ class Resources:
 
     async def close_clients(self) -> None:
         """Close every client, and wait for that."""
-        for client in self._all:
-            client.close()
-        for client in self._all:
-            await client.closed.wait()
+        for clients in (self._closing_first, self._closing_last):
+            for client in clients:
+                client.close()
+            for client in clients:
+                await client.closed.wait()
 
 
 async def _raise(error: Exception) -> None:

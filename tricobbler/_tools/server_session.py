@@ -12,7 +12,7 @@ from mcp import types
 
 from tricobbler._base import limits
 from tricobbler._base.failures import AttemptFailed, describe, failure
-from tricobbler._base.text import one_line, quote, span
+from tricobbler._base.text import count, one_line, quote, span
 from tricobbler._isolation.child import OutputLog
 from tricobbler._manifest import variables
 from tricobbler._runtime.services import Home, Services
@@ -107,7 +107,7 @@ class Session:
             stack.callback(tasks.cancel_scope.cancel)
             tasks.start_soon(self._listen)
         self.tools = await self._list_tools()
-        self._services.log.note(f"the MCP server {quote(self._name)} is ready, with {len(self.tools)} tools")
+        self._services.log.note(f"the MCP server {quote(self._name)} is ready, with {count(len(self.tools), 'tool')}")
 
     async def _stdio(self) -> Any:
         env = variables.expand_values(self._definition.get("env", {}))
