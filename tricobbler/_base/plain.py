@@ -104,7 +104,8 @@ def _spell(value: Any) -> str:
     if isinstance(value, tuple):
         return f"({','.join(map(_spell, value))})"
     if isinstance(value, dict):
-        return f"{{{','.join(sorted(f'{_spell(key)}:{_spell(item)}' for key, item in value.items()))}}}"
+        pairs = [f"{_spell(key)}:{_spell(item)}" for key, item in value.items()]
+        return f"{{{','.join(sorted(pairs))}}}"
     if isinstance(value, set | frozenset):
         return f"<{','.join(sorted(map(_spell, value)))}>"
     if isinstance(value, os.PathLike):

@@ -96,14 +96,9 @@ def state_templates(state: StatePolicy) -> Iterator[tuple[Where, str, bool]]:
         yield ("repeat", "until"), state.repeat["until"], True
     if state.check:
         yield from ((("check", place), text, True) for place, (text, _) in enumerate(checks_of(state)))
-    for key, value in (
-        ("attach", state.attach),
-        ("files", state.files),
-        ("inputs", state.inputs),
-        ("value", state.value),
-    ):
-        if value:
-            yield from ((where, text, False) for where, text in texts_in(value, (key,)))
+    if state.attach or state.files or state.inputs or state.value:
+        values = {"attach": state.attach, "files": state.files, "inputs": state.inputs, "value": state.value}
+        yield from ((where, text, False) for where, text in texts_in(values, ()))
 
 
 def names_in_value(value: Any) -> frozenset[str]:

@@ -61,8 +61,8 @@ class _Policy(Checked):
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as plain data."""
         defaults, values = self._defaults, self._values(self)
-        differing = compress(zip(defaults, values), map(operator.ne, values, defaults.values()))
-        return {name: thaw(value) for name, value in differing}
+        written = compress(zip(defaults, values), map(operator.is_not, values, defaults.values()))
+        return {name: thaw(value) for name, value in written if value != defaults[name]}
 
 
 @_with_defaults
