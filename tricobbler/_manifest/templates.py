@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from tricobbler._base.failures import AttemptFailed
-from tricobbler._base.text import BOOLEANS, listing, nearest, one_line, quote, suggest
+from tricobbler._base.text import BOOLEANS, listing, one_line, quote, suggest
 from tricobbler._manifest.template_errors import TemplateError
 
 _MOST_KEYS = 1000
@@ -49,17 +49,17 @@ class Template:
             what = f"render the template that uses {listing(sorted(self.names))}"
             if self._is_expression:
                 what = f"work out `{one_line(self.source, 100)}`"
-            fix = self._misspelt_key(cause, values) or "check the values that it uses"
-            raise TemplateError(f"cannot {what} ({cause}); {fix}") from None
+            raise TemplateError(f"cannot {what} ({cause}); {self._fix_for(cause, values)}") from None
 
-    def _misspelt_key(self, cause: str, values: Mapping[str, Any]) -> str | None:
+    def _fix_for(self, cause: str, values: Mapping[str, Any]) -> str:
         """Only a key close to one that the template spells is named, since the others are contents."""
+        otherwise = "check the values that it uses"
         missing = re.search(r"has no attribute '(.*)'", cause)
+        if missing is None:
+            return otherwise
         mappings = (values[name] for name in self.names if isinstance(values.get(name), Mapping))
         keys = [key for mapping in mappings for key in islice(mapping, _MOST_KEYS) if isinstance(key, str)]
-        if missing is None or missing[1] in keys or (meant := nearest(missing[1], keys)) is None:
-            return None
-        return f"did you mean {quote(meant)}?"
+        return otherwise if missing[1] in keys else suggest(missing[1], keys, otherwise)
 
     def _if_written(self, found: re.Match[str]) -> str:
         return found[0] if (found[1] or found[2] or "") in self.source else "(a value from its inputs)"

@@ -25,6 +25,11 @@ def expand(text: str) -> str:
     return _REFERENCE.sub(value, text)
 
 
+def names_in(text: str) -> list[str]:
+    """The variables that `text` refers to, each once."""
+    return list(dict.fromkeys(found[1] for found in _REFERENCE.finditer(text) if found[1]))
+
+
 def expand_values(mapping: Mapping[str, str]) -> dict[str, str]:
     """`env` or `headers` with its references replaced."""
     return {key: expand(value) for key, value in mapping.items()}

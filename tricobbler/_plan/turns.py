@@ -107,7 +107,7 @@ class Turns:
             self._board.slots.push(Job(node, "evaluate"))
 
     def _is_met(self, choices: Collection[str], handled: Collection[str]) -> bool:
-        for name in choices:  # noqa: SIM110 - A generator takes three times as long.
+        for name in choices:  # noqa: SIM110 - It runs for each dependency, and a generator costs more.
             if self._nodes[name].status == "succeeded" or name in handled:
                 return True
         return False

@@ -1,7 +1,6 @@
 """What differs between two runs, as plain data. It never unpickles."""
 
 import difflib
-import re
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
@@ -14,7 +13,7 @@ from tricobbler._base.plain import thaw
 from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord, Tokens
 from tricobbler._base.secrets import MASK, Secrets
 from tricobbler._base.text import listing, shorten
-from tricobbler._manifest import yaml_reader
+from tricobbler._manifest import variables, yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
 from tricobbler._plan.comparison import facet_changes
@@ -175,7 +174,7 @@ def _definition(sides: tuple[_Side, _Side], *states: StateRecord) -> list[str]:
 
 def _variables(entry: Data) -> list[str]:
     """The likely cause where a definition differs and its text does not. Their values may be secrets."""
-    names = dict.fromkeys(re.findall(r"\$\{(\w+)", shown_text(entry.get("agent"))))
+    names = variables.names_in(shown_text(entry.get("agent")))
     return [f"its agent uses {listing(names)} from the environment, which may be what changed"] if names else []
 
 

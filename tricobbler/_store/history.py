@@ -358,7 +358,7 @@ class History:
         attempt.error = line.error
         attempt.seal(line.duration, line.size, line.pickle_size, line.sha256, line.parked, line.is_in_items)
         attempt.modules = None if self.format == 1 else line.modules or EMPTY
-        for name, digest in line.parameters.items() if line.parameters else ():
+        for name, digest in (line.parameters or EMPTY).items():
             self._bases.extend(attempt, Fact("parameter", name, digest, attempt.worker))
         if attempt.opens is not None:
             inner = self.instances[attempt.opens]
