@@ -4,6 +4,8 @@ import random
 import zlib
 from collections import Counter
 
+import msgspec
+
 from tricobbler import ErrorInfo
 from tricobbler._base.basis import Fingerprint
 from tricobbler._base.inner_names import Located, every_state
@@ -230,7 +232,9 @@ class Simulation:
         assert inner is None or inner.end, "an instance outlives its attempt"
         sizes = {"duration": 0, "sha256": "", "size": 0, "pickle_size": 0, "parked": finished.parked is not None}
         self.write(lines.FinishLine(id=execution_id, status=finished.status, error=finished.error, **sizes))
-        return finished._replace(execution_id=execution_id, basis=self.history.attempts[execution_id].basis)
+        return msgspec.structs.replace(
+            finished, execution_id=execution_id, basis=self.history.attempts[execution_id].basis
+        )
 
     def finish(self, plan, start):
         name = steady_name(plan.record)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._base.basis import Symbols
 from tricobbler._base.plain import EMPTY
@@ -40,8 +41,7 @@ class Nested(NamedTuple):
     agents: "Mapping[str, BaseAgent]"
 
 
-@attrs.define(kw_only=True)
-class Use:
+class Use(msgspec.Struct, frozen=True, kw_only=True):
     """One state's use of an agent, or a supervisor's use of it as a worker."""
 
     agent: "BaseAgent"
@@ -111,8 +111,7 @@ class Use:
         return [((), message) for message in found if self.inputs is not None or message.startswith("bad")]
 
 
-@attrs.define
-class Task:
+class Task(msgspec.Struct):
     """An agent made ready for one use."""
 
     run: Callable[["Attempt"], Awaitable[Any]]

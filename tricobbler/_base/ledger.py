@@ -124,8 +124,7 @@ class Parts:
         return Parts(dict(self.items), self.unlisted, dict(self.workers), admitted, dict(self.rounds))
 
 
-@attrs.define(eq=False)
-class Ledger:
+class Ledger(msgspec.Struct, eq=False):
     """One state's outcome and what it rests on."""
 
     name: str

@@ -51,9 +51,8 @@ _MOST_CONTAINERS = 100
 """So few cannot be nested deeply enough to overflow the stack."""
 _SEQUENCES = (list, tuple)
 _CONTAINERS = frozenset({dict, list, tuple, set, frozenset})
-
-
 _ATOMS = frozenset({str, int, float, bool})
+_SPELT_AS_WRITTEN = _ATOMS | {bytes, type(None)}
 
 
 def thaw(value: Any) -> Any:
@@ -97,7 +96,7 @@ def digest(value: object) -> str:
 def _spell(value: Any) -> str:
     # Pickles of equal values differ with object identity and set order, so containers are spelled out.
     kind = type(value)
-    if kind is str or value is None or kind in (int, float, bool, bytes):
+    if kind in _SPELT_AS_WRITTEN:
         return ascii(value)
     if isinstance(value, list):
         return f"[{','.join(map(_spell, value))}]"

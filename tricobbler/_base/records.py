@@ -159,7 +159,6 @@ class AttemptRecord(msgspec.Struct, kw_only=True, eq=False, gc=False):
         return self.was_interrupted or (self.error is not None and self.error.kind in ("crash", "timeout"))
 
 
-@attrs.define(eq=False)
 class StateRecord(Ledger):
     """One state, as of the last journal line."""
 
@@ -167,7 +166,7 @@ class StateRecord(Ledger):
     reason: str | None = None
     result: AttemptRecord | None = None
     """The attempt whose result stands."""
-    attempts: list[AttemptRecord] = attrs.Factory(list)
+    attempts: list[AttemptRecord] = msgspec.field(default_factory=list)
     withdrawn_attempts: int = 0
     """How many of `attempts` came before its outcome was last withdrawn."""
     last_failure: ErrorInfo | None = None

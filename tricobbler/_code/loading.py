@@ -128,11 +128,11 @@ def _asking_manifest() -> Path | None:
 def forget_edited(folder: Path) -> None:
     """If any file that this folder's manifests have brought in was edited since, have them all loaded anew."""
     with _LOADING:
-        loaded = {
-            name: module
-            for name, module in list(sys.modules.items())
-            if places.namespace_of(module).get(_FOR_MANIFEST) == folder
-        }
+        loaded = {}
+        for name, module in list(sys.modules.items()):
+            namespace = places.namespace_of(module)
+            if _FOR_MANIFEST in namespace and namespace[_FOR_MANIFEST] == folder:
+                loaded[name] = module
         if not all(map(_is_current, loaded.values())):
             for name in loaded:
                 del sys.modules[name]

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from tricobbler._manifest import names, template_syntax, templates
+from tricobbler._manifest.entries import Entry, Template, Warnings, entries_of
 from tricobbler._manifest.levels import Level
-from tricobbler._manifest.manifest import Manifest, agents_of
-from tricobbler._manifest.policies import StatePolicy, has_agent
-from tricobbler._manifest.problems import Where
+from tricobbler._manifest.manifest import Manifest
+from tricobbler._manifest.policies import StatePolicy
 
-Warnings = Iterator[tuple[Where, str]]
 _TABLES = (".csv", ".tsv")
 
 
@@ -18,36 +17,35 @@ class _Taker(NamedTuple):
 
     state: StatePolicy
     definition: Mapping[str, Any]
-    templates: list[tuple[Where, str, bool]]
+    templates: list[Template]
 
 
-def warnings(
-    manifest: Manifest, level: Level, where: Where, state: StatePolicy, settings: Mapping[str, Any]
-) -> Warnings:
+def warnings(manifest: Manifest, level: Level, entry: Entry, settings: Mapping[str, Any]) -> Warnings:
     """For a state whose `for_each` is an expression. `settings` are its plain values."""
-    call = template_syntax.listing_call(templates.expression(str(state.for_each)).source)
+    call = template_syntax.listing_call(templates.expression(str(entry.state.for_each)).source)
     if call is None:
         return
-    takers = list(_takers(manifest, level, where, state))
+    takers = list(_takers(manifest, level, entry))
     path = settings.get(call.argument) if call.is_name else call.argument
     if call.function == "glob":
-        yield from (((*where, "for_each"), message) for message in _unopened(takers))
+        yield from (((*entry.where, "for_each"), message) for message in _unopened(takers))
     elif call.function == "rows" and str(path).lower().endswith(_TABLES):
         yield from _cells_as_numbers(takers)
 
 
-def _takers(manifest: Manifest, level: Level, where: Where, state: StatePolicy) -> Iterator[_Taker]:
-    at, definition = agents_of(manifest, level).get(state.agent_id, ((), {})) if has_agent(state) else ((), {})
-    found = [((*where, *inner), text, is_expression) for inner, text, is_expression in names.state_templates(state)]
-    found += [((*at, *inner), text, False) for inner, text in names.agent_templates(definition)]
-    found += [(inner, text, False) for inner, text in names.texts_in(state.output, (*where, "output"))]
-    yield _Taker(state, definition, found)
+def _takers(manifest: Manifest, level: Level, entry: Entry) -> Iterator[_Taker]:
+    state = entry.state
+    outputs = [
+        Template((*entry.where, *key), key, text, False) for key, text in names.texts_in(state.output, ("output",))
+    ]
+    yield _Taker(state, entry.agent, entry.templates() + outputs)
     if (body := level.bodies.get(state.name)) is not None:
-        for inner, each in body.placed:
-            if each.for_each is None:
-                yield from _takers(manifest, body, inner, each)
-            elif isinstance(each.for_each, str):  # Past its list, `item` is its own.
-                yield _Taker(each, {}, [((*inner, "for_each"), each.for_each, True)])
+        for inner in entries_of(manifest, body):
+            listed = inner.state.for_each
+            if listed is None:
+                yield from _takers(manifest, body, inner)
+            elif isinstance(listed, str):  # Past its list, `item` is its own.
+                yield _Taker(inner.state, {}, [Template((*inner.where, "for_each"), ("for_each",), listed, True)])
 
 
 def _unopened(takers: list[_Taker]) -> Iterator[str]:
@@ -65,7 +63,9 @@ def _unopened(takers: list[_Taker]) -> Iterator[str]:
 def _opens_files(taker: _Taker) -> bool:
     if taker.state.files is not None or taker.state.attach:
         return True
-    parsed = (templates.expression(text) if is_one else templates.template(text) for _, text, is_one in taker.templates)
+    parsed = (
+        templates.expression(text) if is_one else templates.template(text) for _, _, text, is_one in taker.templates
+    )
     return any(each.names & {"read", "rows"} for each in parsed)
 
 
@@ -76,7 +76,7 @@ def _has_unknown_agent(taker: _Taker) -> bool:
 
 
 def _cells_as_numbers(takers: list[_Taker]) -> Warnings:
-    for where, text, is_expression in (each for taker in takers for each in taker.templates):
+    for where, _, text, is_expression in (each for taker in takers for each in taker.templates):
         if not is_expression and not templates.is_template(text):
             continue
         source = templates.expression(text).source if is_expression else text

@@ -80,7 +80,7 @@ class Surroundings:
         return {**self.parameters(run_parameters), **{name: f"<{name}>" for name in self.given_to(state)}}
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Level:
     """The top level, or a body. `where` is the enclosing state's place, and `states` is keyed by position."""
 

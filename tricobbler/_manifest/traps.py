@@ -1,21 +1,21 @@
 """Warnings: what a manifest may hold, but is likely not what its writer meant."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 from tricobbler._base.text import listing, quote, suggest
 from tricobbler._manifest import names, templates
+from tricobbler._manifest.entries import Entry, Template, Warnings, entries_of
 from tricobbler._manifest.levels import Level
-from tricobbler._manifest.manifest import Manifest, agents_of, top_of
-from tricobbler._manifest.policies import StatePolicy, has_agent
+from tricobbler._manifest.manifest import Manifest, top_of
+from tricobbler._manifest.policies import StatePolicy
 from tricobbler._manifest.problems import Where
 
 if TYPE_CHECKING:  # It brings Jinja with it, which a manifest without templates never needs.
     from tricobbler._manifest.template_syntax import Claim, Steps
 
-Warnings = Iterator[tuple[Where, str]]
 _BRACES = re.compile(r"\{\{-?\s*([^\W\d]\w*)[^{}]*\}\}")
 _SINGLE_BRACES = re.compile(r"(?<![{\\])\$?\{ *(([^\W\d]\w*)(?:\.\w+)*) *\}(?!\})")
 _ONLY_A_PATH = re.compile(r"\s*[\w./~-]+\.(md|txt|j2|jinja2?|prompt|tmpl)\s*")
@@ -23,6 +23,7 @@ _TYPES = ("string", "integer", "number", "boolean", "array", "object")
 _DECLARING_KEYS = frozenset({"type", "required", "default", "description", "enum"})
 _SHELL_WORDS = ("|", "&&", "||", ">", ">>", "<", "2>&1")
 _TAKE_OPERATORS = re.compile(r"tr|expr|test|\[|echo|printf|ssh|[ef]?grep|rg|sh|bash|watch|eval|parallel")
+_ADDING_FIELDS = frozenset({"patternProperties", "allOf", "anyOf", "oneOf"})
 _MOST_BRANCHES = 50
 
 
@@ -34,8 +35,8 @@ def warnings(manifest: Manifest, parameters: Mapping[str, Any]) -> Warnings:
             yield ("master", "parameters", name), f"{what}; to declare its type, move it to master.inputs"
     for level in top_of(manifest).walk():
         traps = _Traps(manifest, level, parameters)
-        for where, state in level.placed:
-            yield from traps.of_state(where, state)
+        for entry in entries_of(manifest, level):
+            yield from traps.of_state(entry)
         results = {name: traps.result_schema(name) for name in names.names_in_value(level.output)}
         for where, text in names.texts_in(level.output, (*level.where, "output")):
             yield from ((where, message) for message in _ruled_out(text, False, results))
@@ -48,7 +49,6 @@ def _is_declaration(value: Any) -> bool:
 class _Traps:
     def __init__(self, manifest: Manifest, level: Level, parameters: Mapping[str, Any]) -> None:
         self._manifest, self._level, self._graph = manifest, level, level.graph
-        self._agents = agents_of(manifest, level)
         self._surroundings = level.surroundings
         self._parameters = parameters
         self._conditions: dict[str, dict[str, list[Claim]]] = {}
@@ -57,20 +57,13 @@ class _Traps:
             for name in self._graph.order:
                 self._conditions[name] = self._conditions_of(self._graph.states[name])
 
-    def of_state(self, where: Where, state: StatePolicy) -> Warnings:
-        at, definition = self._agents.get(state.agent_id, ((), {})) if has_agent(state) else ((), {})
-        args = state.parameters.get("args")
-        literal = [*names.texts_in(args, (*where, "parameters", "args"))] if args and "{{" in repr(args) else []
-        if state.description or state.check or definition:
-            literal += self._other_literals(where, state, at, definition)
-            yield from _pipes(at, definition.get("command", ()))
-        for name in state.depends_on.keys() - (state.inputs or {}).keys() if "shell" in definition else ():
-            if re.search(rf"\$\{{?{re.escape(name)}\b", definition["shell"]) and f"{name}=" not in definition["shell"]:
-                fix = f'give the state inputs: {{{name}: "{{{{ {name} }}}}"}}'
-                yield (*at, "shell"), f"a dependency is no variable of the shell, so ${name} is not set; {fix}"
-        for place, text in literal:
-            if "{{" in text:
-                yield from self._unexpanded(place, text, state)
+    def of_state(self, entry: Entry) -> Warnings:
+        where, state = entry.where, entry.state
+        if entry.agent:
+            yield from _pipes(entry)
+            yield from _unset_variables(entry)
+        for place, text in _literal_texts(entry):
+            yield from self._unexpanded(place, text, state)
         if state.for_each is not None and state.name in self._graph.repairs:
             yield from self._repair_between_lists(where, state)
         if state.states is not None and state.check and state.max_retry and state.on_failure is None:
@@ -83,20 +76,14 @@ class _Traps:
         if isinstance(state.for_each, str) and "(" in state.for_each:
             from tricobbler._manifest import item_traps
 
-            yield from item_traps.warnings(self._manifest, self._level, where, state, self._settings(state))
-        for inner, text, is_expression in names.state_templates(state):
-            yield from (((*where, *inner), message) for message in self._in_template(state, inner, text, is_expression))
-        for inner, text in names.agent_templates(definition) if definition else ():
-            yield from (((*at, *inner), message) for message in self._in_template(state, inner, text, False))
-
-    @staticmethod
-    def _other_literals(where: Where, state: StatePolicy, at: Where, definition: Mapping[str, Any]) -> Warnings:
-        yield (*where, "description"), state.description
-        yield from (((*where, "check", place), message) for place, (_, message) in enumerate(names.checks_of(state)))
-        for key in ("description", "env", "shell"):
-            yield from names.texts_in(definition.get(key), (*at, key))
+            yield from item_traps.warnings(self._manifest, self._level, entry, self._settings(state))
+        for template in entry.templates():
+            for message in self._in_template(state, template):
+                yield template.where, message
 
     def _unexpanded(self, where: Where, text: str, state: StatePolicy) -> Warnings:
+        if "{{" not in text:
+            return
         known = names.usable(state, self._surroundings.known_to(state, self._parameters))
         for found in _BRACES.finditer(text):
             if found[1] in known:
@@ -110,15 +97,16 @@ class _Traps:
                 yield where, f"{found[0]} stays as it is written, since {key} is no template; {fix}"
                 return
 
-    def _in_template(self, state: StatePolicy, where: Where, text: str, is_expression: bool) -> Iterator[str]:
-        if where == ("parameters", "user_prompt") and _ONLY_A_PATH.fullmatch(text):
+    def _in_template(self, state: StatePolicy, template: Template) -> Iterator[str]:
+        _, key, text, is_expression = template
+        if key == ("parameters", "user_prompt") and _ONLY_A_PATH.fullmatch(text):
             yield f"the prompt is only a file's name; to use that file, write user_prompt: {{file: {text.strip()}}}"
-        is_prompt = str(where[-1]).endswith("prompt")
+        is_prompt = str(key[-1]).endswith("prompt")
         if is_prompt and "{" in text:
             yield from self._single_braces(state, text)
         if not is_expression and not templates.is_template(text):
             return
-        yield from _ruled_out(text, is_expression, self._schemas(state, has_result=where[0] in ("check", "repeat")))
+        yield from _ruled_out(text, is_expression, self._schemas(state, has_result=key[0] in ("check", "repeat")))
         if is_prompt:
             yield from self._in_prompt(state, text)
 
@@ -219,8 +207,35 @@ def _about(state: StatePolicy, steps: "Steps") -> "Steps":
     return (state.name, *steps) if is_own else steps
 
 
-def _pipes(at: Where, command: Collection[str]) -> Warnings:
-    words = list(command)
+def _literal_texts(entry: Entry) -> list[tuple[Where, str]]:
+    """The texts that are no templates, but that one might take for such."""
+    where, state = entry.where, entry.state
+    texts: list[tuple[Where, str]] = []
+    if "{{" in repr(args := state.parameters.get("args")):
+        texts += names.texts_in(args, (*where, "parameters", "args"))
+    if state.description:
+        texts.append(((*where, "description"), state.description))
+    if state.check:
+        texts += (((*where, "check", place), message) for place, (_, message) in enumerate(names.checks_of(state)))
+    for key in ("description", "env", "shell"):
+        if key in entry.agent:
+            texts += names.texts_in(entry.agent[key], (*entry.agent_place, key))
+    return texts
+
+
+def _unset_variables(entry: Entry) -> Warnings:
+    shell = entry.agent.get("shell")
+    if shell is None:
+        return
+    for name in entry.state.depends_on:
+        is_set = name in (entry.state.inputs or ()) or f"{name}=" in shell
+        if not is_set and re.search(rf"\$\{{?{re.escape(name)}\b", shell):
+            what = f"a dependency is no variable of the shell, so ${name} is not set"
+            yield (*entry.agent_place, "shell"), f'{what}; give the state inputs: {{{name}: "{{{{ {name} }}}}"}}'
+
+
+def _pipes(entry: Entry) -> Warnings:
+    at, words = entry.agent_place, entry.agent.get("command", ())
     for place, word in enumerate(words[:-1]):
         is_an_argument = place == 0 or words[place - 1] in ("-d", "-F", "-t", "-s", "-e", "--delimiter", "--sep")
         if word in _SHELL_WORDS and not is_an_argument and not (place == 1 and _TAKE_OPERATORS.fullmatch(words[0])):
@@ -261,12 +276,7 @@ def _ruled_out(text: str, is_expression: bool, schemas: Mapping[str, Any]) -> It
     for name, *steps, field in template_syntax.fields_read(source, is_expression):
         holder = _follow(schemas.get(str(name)), tuple(steps)) or {}
         fields = [*holder.get("properties", ()), *holder.get("required", ())]
-        has_others = holder.get("additionalProperties") or holder.keys() & {
-            "patternProperties",
-            "allOf",
-            "anyOf",
-            "oneOf",
-        }
+        has_others = holder.get("additionalProperties") or holder.keys() & _ADDING_FIELDS
         if holder.get("type") in ("string", "integer", "number", "boolean") and isinstance(field, str):
             yield f"the schema of {quote(name)} has a {holder['type']} there, which has no field {quote(field)}"
         elif "properties" in holder and isinstance(field, str) and field not in fields and not has_others:

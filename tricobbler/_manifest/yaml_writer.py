@@ -26,8 +26,10 @@ def _mapping(data: dict[str, Any], lead: str, indent: str, lines: list[str]) -> 
     for key, value in data.items():
         name = _text(key)
         head = f"{lead}{name}:" if len(name) < _LONGEST_SIMPLE_KEY else f"{lead}? {name}\n{indent}:"
-        if type(value) is str and "\n" not in value:  # Most values are such.
+        if type(value) is str and "\n" not in value:  # Most values are one of these two.
             lines.append(f"{head} {_text(value)}")
+        elif type(value) is int:
+            lines.append(f"{head} {value}")
         else:
             _entry(head, value, indent, lines)
         lead = indent

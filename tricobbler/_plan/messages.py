@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._base.basis import NO_BASIS, Basis
 from tricobbler._base.ledger import Part, SettledStatus, SkipCause
@@ -14,7 +15,7 @@ from tricobbler._base.values import ErrorInfo, Feedback
 AttemptKey = tuple[str, str, int]
 
 
-class Start(NamedTuple):
+class Start(msgspec.Struct, frozen=True):
     """Run one attempt, and report `Finished`. `part` is the key of an item, a round or a worker."""
 
     state: str
@@ -116,7 +117,7 @@ class Leave:
     start: Start
 
 
-class Settle(NamedTuple):
+class Settle(msgspec.Struct, frozen=True):
     """A state has reached its outcome, or was cancelled on the way to it."""
 
     state: str
@@ -203,7 +204,7 @@ class Begin:
     """The run starts or resumes."""
 
 
-class Finished(NamedTuple):
+class Finished(msgspec.Struct, frozen=True):
     """An attempt is committed. One that was cancelled before it was on record has no execution id."""
 
     start: Start

@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import Literal, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._base.basis import NO_BASIS, Basis
 from tricobbler._base.ledger import Ledger
@@ -115,8 +116,7 @@ class FanOut:
     unstarted: int = 0
 
 
-@attrs.define(eq=False, kw_only=True)
-class Node(Ledger):
+class Node(Ledger, kw_only=True):
     """A state. It is `running` from its turn on, also while it queues or waits to try again.
 
     A node that is `pending` and has an outcome has kept that from before, and is compared with the present at its turn.
@@ -136,7 +136,7 @@ class Node(Ledger):
     """Whether an attempt is on record since its turn came."""
     told: tuple[Feedback, ...] = ()
     """What its attempts are told: the failures that it handles, and then its feedback."""
-    next_attempt: dict[str, int] = attrs.Factory(dict)
+    next_attempt: dict[str, int] = msgspec.field(default_factory=dict)
     fan_out: FanOut | None = None
     queued_workers: int = 0
     to_set: Collection[str] = ()
@@ -182,8 +182,7 @@ class Node(Ledger):
         return BrokenInvariant(f"state {self.name!r} {what}; its story: {', '.join(self.story) or 'no move yet'}")
 
 
-@attrs.define(eq=False)
-class Job:
+class Job(msgspec.Struct, eq=False):
     """A state's own work, an item or a worker, through all of its attempts and rounds."""
 
     node: Node

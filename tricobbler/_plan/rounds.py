@@ -4,6 +4,8 @@ One job goes round the steps `work` and `judge`; a question's work is to `ask` a
 the loop ends, a last attempt without an agent gives the outcome, and rests on every round.
 """
 
+from msgspec.structs import replace
+
 from tricobbler._base.basis import NO_BASIS
 from tricobbler._base.ledger import Part, round_key
 from tricobbler._base.text import count
@@ -42,10 +44,10 @@ class Rounds:
             return
         start = Start(node.name, board.next_attempt(job), "conclude", job.part, node.told, job.item, rests=loop.rests)
         if loop.step == "conclude":
-            start = start._replace(error=loop.error, previous=loop.result or loop.previous, rounds=loop.ended)
+            start = replace(start, error=loop.error, previous=loop.result or loop.previous, rounds=loop.ended)
         else:
             assert job.role != "evaluate"
-            start = start._replace(role=job.role, round=loop.number, previous=loop.previous)
+            start = replace(start, role=job.role, round=loop.number, previous=loop.previous)
         board.start(job, start)
 
     def _reuse_or_drop(self, job: Job, loop: Loop) -> None:
@@ -77,7 +79,7 @@ class Rounds:
     def finished(self, job: Job, loop: Loop, event: Finished, may_retry: bool) -> Finished | None:
         """One of the loop's attempts has ended. If that was its last, gives how the whole loop has."""
         if loop.step == "conclude":
-            return event._replace(retryable=loop.retryable, halts_list=loop.halts_list)
+            return replace(event, retryable=loop.retryable, halts_list=loop.halts_list)
         job.node.own_parts().rounds[job.part] = Part(event.execution_id, event.error, event.basis)
         loop.ended, loop.rests = loop.number + 1, NO_BASIS
         has_retries = may_retry and job.failures < job.node.policy.max_retry and job.role != "answer"

@@ -3,10 +3,14 @@
 import heapq
 from collections.abc import Hashable, Iterable
 from itertools import chain
+from typing import Any
 
-from tricobbler._plan.nodes import Job, Rank
+from tricobbler._plan.nodes import Job
 
-_Entry = tuple[Rank, Job]
+_Entry = tuple[Any, ...]
+"""A job's rank, `_END_OF_RANK` and the job. Flat, since comparing nested tuples takes twice as long."""
+_END_OF_RANK = -1
+"""Less than any number in a rank, so that a job is never compared with a number."""
 
 
 class Slots:
@@ -39,14 +43,15 @@ class Slots:
         rank = (*node.lane.rank, _is_new_work(job), node.index, self._serial)
         if job.start is None and job.loop is None:
             job.rank = rank
-        # The next step of a loop keeps its place, so that a begun item finishes before a new one begins.
-        heapq.heappush(self._ready, (job.rank if job.start is None else rank, job))
+        elif job.start is None:  # The next step of a loop keeps its place: a begun item ends before a new one begins.
+            rank = job.rank
+        heapq.heappush(self._ready, (*rank, _END_OF_RANK, job))
 
     def pop(self) -> Job | None:
         """The next job that can have a slot. It holds the slot from now on."""
         while self._ready and self._used < self._limit:
             entry = heapq.heappop(self._ready)
-            job = entry[1]
+            job: Job = entry[-1]
             lane = job.node.lane
             limit = lane.limits.get(job.agent_id) if job.agent_id is not None else None
             if lane.is_closed:
@@ -75,7 +80,7 @@ class Slots:
     def waiting(self) -> Iterable[Job]:
         """Every queued job, once."""
         entries = chain(self._ready, *self._aside.values())
-        return dict.fromkeys(job for _, job in entries if job.is_queued)
+        return dict.fromkeys(job for *_, job in entries if job.is_queued)
 
     def withdraw(self, job: Job) -> None:
         """Take a job out of the queue, if it is there."""

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import anyio
-import attrs
+import msgspec
 
 from tricobbler._base.basis import Fact
 from tricobbler._base.errors import AccessDenied
@@ -79,8 +79,7 @@ Enter = Callable[["Attempt", Mapping[str, Any], Collection[str]], Awaitable[Any]
 """Runs an attempt's instance, and gives its output. A file's gets parameters, and the paths among them."""
 
 
-@attrs.define
-class Ending:
+class Ending(msgspec.Struct):
     """How an attempt ended, before it is stored."""
 
     status: AttemptStatus

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
+import msgspec
 
 from tricobbler._agents.base import BaseAgent, Task, Use, kind_of
 from tricobbler._base import limits
@@ -34,11 +35,11 @@ class Nesting(NamedTuple):
     ordering: Collection[str]
 
 
-@attrs.define(kw_only=True)
-class Step:
+class Step(msgspec.Struct, kw_only=True, dict=True):
     """A wait state has no agent. Each fingerprint has a digest of each facet that bears on a result."""
 
     policy: StatePolicy
+    agent: BaseAgent | None
     use: Use | None
     task: Task | None
     equipment: Equipment
@@ -56,7 +57,7 @@ class Step:
     @property
     def functions(self) -> list[Function]:
         """The user's code that its attempts call: its agent's, and its tools'."""
-        own = kind_of(self.use.agent).function if self.use else None
+        own = kind_of(self.agent).function if self.agent else None
         return [*([own] if own else ()), *(tool.function for tool in self.equipment.python)]
 
     @property
@@ -70,11 +71,6 @@ class Step:
         return not self.is_model or (self.task is not None and "feedback" in self.task.asks_for)
 
     @property
-    def agent(self) -> BaseAgent | None:
-        """The agent that its attempts run."""
-        return self.use.agent if self.use else None
-
-    @property
     def list_parameters(self) -> Collection[str]:
         """The state's parameters that its `when` and `for_each` use."""
         if self.use is None or not self.use.deciding:
@@ -83,7 +79,7 @@ class Step:
 
     def work(self) -> Callable[[Attempt], Awaitable[Any]]:
         """What an attempt of its agent does."""
-        assert self.use is not None and self.task is not None
+        assert self.task is not None
         run, is_framed = self.task.run, self.policy.inputs is not None or self.policy.files
         if self._rate is None and not is_framed:
             return run
@@ -99,21 +95,20 @@ class Step:
 
     @property
     def _rate(self) -> float | None:
-        assert self.use is not None
-        kind = kind_of(self.use.agent)
+        assert self.agent is not None
+        kind = kind_of(self.agent)
         return None if kind.spaces_requests else kind.definition.get("requests_per_minute")
 
     async def pace(self, attempt: Attempt) -> None:
         """Wait until its agent's `requests_per_minute` allows an attempt."""
-        if self.use is not None and (rate := self._rate) is not None:
-            await attempt.spacing("requests", rate, (kind_of(self.use.agent), self.policy.agent_id)).wait(
-                attempt.deadline
-            )
+        if self.agent is not None and (rate := self._rate) is not None:
+            spacing = attempt.spacing("requests", rate, (kind_of(self.agent), self.policy.agent_id))
+            await spacing.wait(attempt.deadline)
 
     @property
     def is_model(self) -> bool:
         """Whether its text is a model's own words."""
-        return self.use is not None and kind_of(self.use.agent).converses
+        return self.agent is not None and kind_of(self.agent).converses
 
     def make_tools(self, attempt: Attempt) -> Toolbox:
         """The tools of one attempt."""
@@ -146,7 +141,7 @@ class Step:
         if self.use is None:
             return facets
         kind = kind_of(self.use.agent)
-        facets |= kind.prepare(attrs.evolve(self.use, deciding=())).fingerprint
+        facets |= kind.prepare(msgspec.structs.replace(self.use, deciding=())).fingerprint
         if kind.function is not None:
             facets["agent"] = format_1.source_digest(kind.function.callable)
         if self.policy.resources:

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
-from typing import IO, Any, NamedTuple, Protocol
+from typing import IO, Any, Protocol
 
 import attrs
 import msgspec
@@ -82,7 +82,7 @@ class Sealed(Protocol):
     def modules(self) -> Mapping[str, str] | None: ...
 
 
-class Staged(NamedTuple):
+class Staged(msgspec.Struct, frozen=True):
     """An attachment that is written aside, with the journal line that will commit it."""
 
     path: str

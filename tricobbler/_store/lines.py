@@ -345,9 +345,13 @@ def json_line(value: Any) -> bytes:
 def encode(line: Line) -> bytes:
     """A line's bytes. Raises ValueError for a line that would not be read back, since readers stop at one."""
     try:
-        data = json_line(msgspec.to_builtins(line)) if type(line) is OwnerLine else _encode(line) + b"\n"
+        data = _encode(line) + b"\n"
+        read_back = _parse(data)
+        if type(line) is not OwnerLine or read_back == line:  # Only its parameters and schemas can hold a NaN.
+            return data
     except UnicodeEncodeError:
-        data = json_line(msgspec.to_builtins(line))
+        pass
+    data = json_line(msgspec.to_builtins(line))
     _parse(data)
     return data
 

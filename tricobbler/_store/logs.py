@@ -3,7 +3,6 @@
 import os
 import threading
 import time
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -43,11 +42,17 @@ class Log:
 
     def release(self) -> None:
         """Go back to opening the file for each write."""
-        with self._lock:
-            held, self._held = self._held, None
+        if self._held is not None:
+            with self._lock:
+                self._let_go()
+
+    def _let_go(self) -> None:
+        held, self._held = self._held, None
         if held is not None:
-            with suppress(OSError):
+            try:  # noqa: SIM105 - It runs for each attempt, and `suppress` costs as much as the call.
                 os.close(held)
+            except OSError:
+                pass
 
     def _append(self, data: bytes) -> None:
         if self._held is None:
@@ -70,7 +75,7 @@ class Log:
         with self._lock:
             self._is_closed = True
             self._append(_format(f"duration={duration:.3f}s status={status}", "COMPLETE"))
-        self.release()
+            self._let_go()
 
     def close(self) -> None:
         """Drop further writes, without a last line."""

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -42,7 +43,7 @@ class Owner(RunFolder):
         self._appending = threading.Lock()
         self._syncing = threading.Lock()
         self._synced: set[str] = set()
-        self._recent: dict[str, bytes] = {}
+        self._recent: OrderedDict[str, bytes] = OrderedDict()
         """The last small attachments, the oldest first. Most results are read once, by the very next state."""
         self._recent_results: dict[str, Any] = {}
         """Those of their results that nobody can change, and that need no copy."""
@@ -196,8 +197,7 @@ class Owner(RunFolder):
             if type(result) in _UNCHANGEABLE:
                 self._recent_results[staged.finish.id] = result
             if len(self._recent) > _MOST_RECENT:
-                oldest = next(iter(self._recent))
-                del self._recent[oldest]
+                oldest, _ = self._recent.popitem(last=False)
                 self._recent_results.pop(oldest, None)
 
     def result(self, record: AttemptRecord) -> Any:

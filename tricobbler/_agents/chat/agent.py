@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import attrs
-
 from tricobbler._agents.base import BaseAgent, Kind, Mistake, Setup, Task, Use, checked_definition, kind_of
 from tricobbler._agents.chat.endpoint import Endpoint
 from tricobbler._agents.chat.opening import Opening, opening_of, prompts_of
@@ -184,7 +182,9 @@ class _ChatKind(Kind):
         fallback_digest = digest([kind.settings_digest() for _, kind in chain[1:]])
         models = [kind.definition["model"] for _, kind in chain]
         task = prompted_task(use, partial(_run, chain, fallback_digest), self.settings_digest(), models)
-        return attrs.evolve(task, mistakes=[*mistakes, *task.mistakes], fallback_digest=fallback_digest)
+        task.mistakes = [*mistakes, *task.mistakes]
+        task.fallback_digest = fallback_digest
+        return task
 
     def settings_digest(self) -> str:
         """Of the settings that bear on a reply."""
