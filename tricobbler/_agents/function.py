@@ -16,7 +16,7 @@ from tricobbler._isolation.function import Function
 if TYPE_CHECKING:
     from tricobbler._runtime.attempt import Attempt
 
-_NOT_ARGUMENTS = ("args", "return_type", "max_tokens", "keep_turns")
+_NOT_ARGUMENTS = frozenset({"args", "return_type", "max_tokens", "keep_turns"})
 
 
 class Agent(BaseAgent):
@@ -101,22 +101,31 @@ class _FunctionKind(Kind):
             is_taken = function.takes_any or name in function.names
             if is_taken and name != "runtime" and name not in inputs:
                 values[name] = value
-        # In a body it gets only what it names. A file's parameters are all for it, as the run's are at the top.
-        given = [
-            name
-            for name, origin in use.given.items()
-            if name in function.names or (function.takes_any and origin.kind == "parameter")
-            if name != "runtime" and name not in inputs and name not in args
-        ]
-        others = {key: value for key, value in parameters.items() if key not in _NOT_ARGUMENTS}
-        mistakes = use.unread_parameters(function.required) if others and not has_runtime else []
+        given = self._given_names(use) if use.given else ()
+        mistakes: list[Mistake] = []
+        readable: Mapping[str, Any] = EMPTY
+        if has_runtime:
+            # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are noted as made.
+            others = parameters.keys() - _NOT_ARGUMENTS - set(use.deciding)
+            readable = {key: parameters[key] for key in parameters if key in others}
+        elif not _NOT_ARGUMENTS.issuperset(parameters):
+            mistakes += use.unread_parameters(function.required)
         if not args.keys() <= values.keys() or not {*values, *inputs, *given, "runtime"}.issuperset(function.required):
             mistakes += [*self._stray_args(use), *self._missing_arguments(use, {*values, *given})]
-        # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are recorded as made.
-        readable = {key: value for key, value in others.items() if key not in use.deciding} if has_runtime else EMPTY
         taken = [values, readable] if readable else values
         fingerprint = {"arguments": digest(taken)} if taken else {}
         return Task(partial(self._run, values, given), fingerprint, function.names, mistakes or (), has_runtime)
+
+    def _given_names(self, use: Use) -> list[str]:
+        """In a body it gets only what it names. A file's parameters are all for it, as the run's are at the top."""
+        function = self._function
+        nearer = {"runtime", *(use.inputs or ()), *use.policy.parameters.get("args", ())}
+        return [
+            name
+            for name, origin in use.given.items()
+            if name in function.names or (function.takes_any and origin.kind == "parameter")
+            if name not in nearer
+        ]
 
     def _stray_args(self, use: Use) -> Iterator[Mistake]:
         takes = [name for name in self._function.names if name != "runtime"]
@@ -163,7 +172,7 @@ class _FunctionKind(Kind):
 
         return calling.call
 
-    async def _run(self, values: dict[str, Any], given: list[str], attempt: "Attempt") -> Any:
+    async def _run(self, values: dict[str, Any], given: Collection[str], attempt: "Attempt") -> Any:
         function = self._function
         # A worker is handed all of its arguments, so that one it does not take is an error and not ignored.
         takes_all = function.takes_any or (attempt.record.role == "worker" and "runtime" not in function.names)

@@ -1,9 +1,7 @@
 """The frozen values inside a manifest. Constructors take the YAML's keys and plain values, and check them."""
 
-import operator
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from decimal import Decimal
-from itertools import compress
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import attrs
@@ -27,15 +25,17 @@ def as_written(value: Any) -> Any:
 
 def _with_defaults(cls: PolicyT) -> PolicyT:
     cls._defaults = {field.name: field.default for field in attrs.fields(cls)}  # type: ignore[arg-type]
-    cls._values = operator.attrgetter(*cls._defaults)
+    cls._places = {name: place for place, name in enumerate(cls._defaults)}
     return cls
 
 
 class _Policy(Checked):
-    __slots__ = ()
+    __slots__ = ("_filled",)
+    _filled: Collection[str]
+    """The keys that it was given values for. A copy or a pickle does not keep this."""
     _definition: ClassVar[str]
     _defaults: ClassVar[dict[str, Any]]
-    _values: ClassVar["operator.attrgetter[Any]"]
+    _places: ClassVar[dict[str, int]]
 
     def __attrs_post_init__(self) -> None:
         defaults = self._defaults
@@ -57,12 +57,15 @@ class _Policy(Checked):
     def _fill(self, values: Mapping[str, Any]) -> None:
         for name, value in {**self._defaults, **values}.items():
             _set(self, name, value)
+        _set(self, "_filled", tuple(values))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as plain data."""
-        defaults, values = self._defaults, self._values(self)
-        written = compress(zip(defaults, values), map(operator.is_not, values, defaults.values()))
-        return {name: thaw(value) for name, value in written if value != defaults[name]}
+        defaults, data = self._defaults, {}
+        for name in sorted(getattr(self, "_filled", defaults), key=self._places.__getitem__):
+            if (value := getattr(self, name)) != defaults[name]:
+                data[name] = thaw(value)
+        return data
 
 
 @_with_defaults
@@ -197,7 +200,7 @@ class StatePolicy(_Policy):
         """The keys that differ from their defaults, as plain data."""
         data = _Policy.to_dict(self)
         if self.agent_id == self.name:
-            del data["agent_id"]
+            data.pop("agent_id", None)
         if self.depends_on:
             data["depends_on"] = {argument: source._written() for argument, source in self.depends_on.items()}
         if self.states is not None:

@@ -11,13 +11,13 @@ from tricobbler._store import layout
 
 
 @lru_cache(maxsize=4)
-def _clock(second: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+def _clock(milliseconds: int) -> str:
+    second, millisecond = divmod(milliseconds, 1000)
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(second))}.{millisecond:03}Z"
 
 
 def _format(message: str, level: str) -> bytes:
-    second, millisecond = divmod(time.time_ns() // 1_000_000, 1000)
-    prefix = f"[{_clock(second)}.{millisecond:03}Z] [{level}] "
+    prefix = f"[{_clock(time.time_ns() // 1_000_000)}] [{level}] "
     if not message.isprintable():  # Every line gets the prefix, so that a message cannot pass for a line of ours.
         message = f"\n{prefix}".join(message.splitlines())
     return f"{prefix}{message}\n".encode("utf-8", "backslashreplace")
