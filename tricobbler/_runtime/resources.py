@@ -49,6 +49,19 @@ class Resources:
         """Start a task in the run's own context. Its starter's may hold what another agent has set."""
         self._tasks.create_task(function(*arguments), name="tricobbler", context=self._context)
 
+    def call_soon(self, function: Callable[[], None]) -> None:
+        """On the loop, call `function` after all that is ready to run now. If it raises, that ends the run."""
+        if (loop := self.threads.asyncio_loop) is None:
+            self.threads.post(self._call, function)
+        else:
+            loop.call_soon(self._call, function, context=self.threads.context)
+
+    def _call(self, function: Callable[[], None]) -> None:
+        try:
+            function()
+        except Exception as error:  # A bug of ours. The loop would only log it, and the run would hang.
+            self.start_task(_raise, error)
+
     def start_attempt(self, work: Coroutine[Any, Any, object], announce: Callable[[], None] | None) -> None:
         """Like `start_task`, for work that has a cancel scope of its own and ends before the run does.
 

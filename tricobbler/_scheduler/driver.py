@@ -82,9 +82,20 @@ class Driver:
             return None
 
     def dispatch(self, executor: Executor, event: m.Event | Entered) -> None:
-        """Tell an executor's plan of an event."""
+        """Tell an executor's plan of an event. Events reach the plans in the order of these calls."""
         self._inbox.append((executor, event))
-        self._work_off()
+        if not self._can_wait(event):
+            self._work_off()
+        elif len(self._inbox) == 1:
+            self.services.resources.call_soon(self._work_off)
+
+    def _can_wait(self, event: m.Event | Entered) -> bool:
+        """A success waits for the rest of the loop's pass. A failure cannot, as it may keep others from beginning.
+
+        To run many attempts and then plan for many keeps each part's code in the processor's caches.
+        """
+        is_success = type(event) is m.Finished and event.status == "succeeded"
+        return is_success and self.services.resources.attempts_running > 1
 
     def _work_off(self) -> None:
         if self._is_dispatching:
