@@ -8,7 +8,7 @@ import pytest
 from tricobbler import ManifestError, Scheduler
 from tricobbler.testing import ScriptedChat
 
-from .support import CLI, cli, context, edit, lines_of, started, wait_until, workflow, write
+from .support import CLI, cli, cli_json, context, edit, lines_of, started, wait_until, workflow, write
 
 MISTAKES = {
     "{name: x, depends_on: count, when: count = 1, value: 1}": "to compare, write ==",
@@ -60,6 +60,20 @@ def test_a_body_that_waits_is_not_shown_as_ended(run):
     assert "status=waiting" in context().get_runtime_log(attempt)[-1]
 
 
+def test_an_attempt_that_waited_says_so_after_a_crash_and_points_to_the_one_that_went_on(run, resume):
+    states = [{"name": "body", "states": [{"name": "ask", "wait": {}}]}]
+    folder = run(states).run_dir
+    [attempt] = [each["execution_id"] for each in context().list_attachments() if each["state"] == "body"]
+    journal, log = folder / "journal.jsonl", folder / "attachments" / f"{attempt}.log"
+    journal.write_text(journal.read_text().partition(f'{{"type":"finish","id":"{attempt}"')[0])
+    log.write_text(lines_of(log)[0] + "\n")
+    assert resume(states).status == "waiting"
+    assert "status=waiting" in lines_of(log)[-1]
+    cli("signal", "run", "body/ask", "yes")
+    last = resume(states).states["body"].execution_id
+    assert f"tricobbler show run {last}" in cli("show", attempt, code=2).stderr
+
+
 def test_items_of_a_killed_run_are_exported_as_interrupted_and_their_cost_is_explained():
     shell = {"type": "command", "shell": 'echo $item >> calls; test $item = a || exec sleep "$(cat pause)"'}
     workflow([{"name": "each", "for_each": ["a", "b"], "agent": shell}], max_concurrency=1).write("workflow.yaml")
@@ -72,8 +86,11 @@ def test_items_of_a_killed_run_are_exported_as_interrupted_and_their_cost_is_exp
         '"interrupted"',
     ]
     write("pause", "0")
+    cli("run", "--run-id", "whole")
+    [each] = cli_json("diff", "run", "whole")["states"]
+    assert each["status"] == each["items"]["changed"][0]["status"] == ["interrupted", "succeeded"]
     edit("workflow.yaml", "calls", "others")
-    assert "1 item, because its agent's definition changed" in cli("resume").stderr
+    assert "1 item, because its agent's definition changed" in cli("resume", "run").stderr
 
 
 def test_a_value_set_for_an_item_is_not_dropped_in_silence():

@@ -183,7 +183,8 @@ def test_a_manifest_is_a_frozen_value():
         manifest.states[0].parameters["args"]["xs"].append(3)
     with pytest.raises(attrs.exceptions.FrozenInstanceError):
         manifest.states[0].priority = 1
-    assert hash(pickle.loads(pickle.dumps(manifest))) == hash(manifest)
+    unpickled = pickle.loads(pickle.dumps(manifest))
+    assert (hash(unpickled), unpickled.to_dict()) == (hash(manifest), manifest.to_dict())
     changed = attrs.evolve(manifest, states=[manifest.states[0], attrs.evolve(manifest.states[1], timeout="1m")])
     assert changed.to_dict()["states"][1] == {"name": "b", "depends_on": {"a": "a"}, "timeout": 60}
 

@@ -17,6 +17,9 @@ import anyio
 import pytest
 
 from tricobbler import Agent, AgentContext, ManifestError, RunFailed, Scheduler, UsageError
+from tricobbler._plan.messages import Finished
+from tricobbler._plan.nodes import BrokenInvariant
+from tricobbler._plan.plan import Plan
 
 from .support import PATIENCE, context, fail, log_of, statuses, wait_until, workflow, write
 
@@ -495,3 +498,32 @@ def test_a_result_that_can_be_changed_is_copied_for_each_follower(run, make):
     states = ["first", {"name": "spoil", "depends_on": "first"}, {"name": "last", "depends_on": ["first", "spoil"]}]
     result = run(states, {"first": lambda: make(), "spoil": spoil, "last": lambda first: first})
     assert result.results["last"] == result.results["first"] == make()
+
+
+@pytest.mark.anyio
+async def test_a_fault_in_the_plan_ends_the_run_with_its_error_while_others_are_running(monkeypatch):
+    def broken(plan, event):
+        if isinstance(event, Finished):
+            raise BrokenInvariant("on purpose")
+        handle(plan, event)
+
+    async def quick():
+        return 1
+
+    handle = Plan.handle
+    monkeypatch.setattr(Plan, "handle", broken)
+    scheduler = Scheduler(workflow(["quick", "hangs"]), {"quick": quick, "hangs": anyio.sleep_forever})
+    with pytest.raises(BaseExceptionGroup) as raised:
+        await scheduler.start_async()
+    assert raised.group_contains(BrokenInvariant)
+
+
+def test_a_failure_keeps_others_from_beginning_though_a_success_came_just_before(run):
+    begun = []
+
+    async def agent(runtime):
+        begun.append(runtime.policy.name)
+        assert runtime.policy.name != "bad"
+
+    result = run([{"name": name, "agent_id": "agent"} for name in ("good", "bad", "late")], [agent], on_error="cancel")
+    assert (begun, statuses(result)) == (["good", "bad"], {"good": "succeeded", "bad": "failed", "late": "cancelled"})

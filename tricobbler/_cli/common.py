@@ -103,13 +103,21 @@ def _reserve_stdout() -> TextIO:
 
 class _Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A NAME=VALUE without `-p` is either one word too many, or taken for the manifest."""
         try:
-            return super().parse_args(ctx, args)
+            rest = super().parse_args(ctx, args)
         except click.UsageError as error:
-            stray = re.search(r"extra arguments? \((?:.* )?(\w+)=", error.message)
-            if stray and any("-p" in option.opts for option in self.params):
-                raise click.UsageError(f"{error.message}; for a parameter, write -p {stray[1]}=VALUE", ctx) from None
+            if stray := re.search(r"extra arguments? \((?:.* )?(\w+)=", error.message):
+                self._refuse_bare_parameter(ctx, error.message, stray[1])
             raise
+        manifest = ctx.params.get("manifest") or ""
+        if (stray := re.match(r"(\w+)=", manifest)) and not os.path.exists(manifest):
+            self._refuse_bare_parameter(ctx, f"there is no manifest {quote(manifest)}", stray[1])
+        return rest
+
+    def _refuse_bare_parameter(self, ctx: click.Context, what: str, name: str) -> None:
+        if any("-p" in option.opts for option in self.params):
+            raise click.UsageError(f"{what}; for a parameter, write -p {name}=VALUE", ctx) from None
 
 
 def command(examples: str, has_json: bool = True) -> Callable[[Callable[..., int | None]], click.Command]:

@@ -100,14 +100,13 @@ def _counted(out: Output, records: Iterable[Record], statuses: Counter[str]) -> 
 
 
 def _records(folder: RunFolder, states: list[Located]) -> Iterator[Record]:
-    enclosing, has_crashed = rows.EnclosingItems(folder), folder.status == "crashed"
+    enclosing, run_status = rows.EnclosingItems(folder), folder.status
     for located in states:
         is_inner = located.instance.parent is not None
         where = {"state": located.name} if is_inner else {}
-        for row in rows.rows_of(folder, located.state):
+        for row in rows.rows_of(folder, located.state, run_status):
             index, item = (row.place, row.item) if row.place is not None else enclosing.of(located)
-            status = "interrupted" if row.status == "running" and has_crashed else row.status
-            record = where | {"index": index, "item": item, "status": status, "result": None}
+            record = where | {"index": index, "item": item, "status": row.status, "result": None}
             record["error"] = None if row.error is None else str(row.error)
             if row.result is not None:
                 record |= _result(folder, row.result)

@@ -61,9 +61,8 @@ class Overview:
         return self._open_groups[instance.number]
 
     def shown_status(self, located: Located) -> str:
-        """The state's status, except that nothing is running in a run that has crashed."""
-        status = located.state.status
-        return "interrupted" if status == "running" and self.status == "crashed" else status
+        """The state's status, as people are shown it."""
+        return outcomes.shown_status(located.state.status, self.status)
 
     def waits_for(self, located: Located) -> list[str]:
         """What a pending state waits for: its dependencies, or else the first states of the group that is open."""

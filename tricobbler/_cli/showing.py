@@ -66,8 +66,7 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
         logs = common.command_line("logs", context, record.execution_id)
         raise UsageError(f"{label(context.history, record)} has not ended; see {logs}")
     if record.is_parked:
-        status = common.command_line("status", context)
-        raise UsageError(f"{label(context.history, record)} waits for a state inside it; see {status}")
+        raise UsageError(_why_parked(context, record))
     texts = context.folder.texts(record)
     if record.status != "succeeded":
         out.note(
@@ -86,6 +85,15 @@ def show(out: Output, words: tuple[str, ...], store: str, transcript: bool, no_u
     out.print_result(format_result(value))
     out.json(entry | {"result": value, "description": texts["description"]})
     return 0
+
+
+def _why_parked(context: OpenRun, record: AttemptRecord) -> str:
+    history = context.history
+    latest = next(each for each in reversed(history.state_of(record).attempts) if each.part == record.part)
+    if latest is record:
+        return f"{label(history, record)} waits for a state inside it; see {common.command_line('status', context)}"
+    later = common.command_line("show", context, latest.execution_id)
+    return f"{label(history, record)} had to wait for a state inside it, and a later attempt went on; see {later}"
 
 
 def _shown_attempt(context: OpenRun, target: Target | None) -> AttemptRecord:

@@ -1,7 +1,6 @@
 """`Manifest`: every road to one runs the same checks."""
 
 import os
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -236,8 +235,6 @@ def _read_bytes(path: Path, label: str) -> bytes:
             if guess
             else "check the path, or `tricobbler init` one"
         )
-        if re.match(r"\w+=", label):
-            fix = f"for a parameter, write -p {label}"
         raise ManifestError([f"{label}: no such file; {fix}"]) from None
     except OSError as error:
         cause = error.strerror

@@ -17,7 +17,7 @@ from tricobbler._manifest import variables, yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
 from tricobbler._plan.comparison import facet_changes
-from tricobbler._store import layout, rows
+from tricobbler._store import layout, outcomes, rows
 from tricobbler._store.folder import RunFolder
 
 Data = dict[str, Any]
@@ -145,7 +145,7 @@ def _state(sides: tuple[_Side, _Side], way: _Way) -> Data:
     pair = [side.states.get(way) for side in sides]
     named = next(each for each in reversed(pair) if each is not None)
     data: Data = {"name": named.name, "pattern": named.instance.pattern_of(named.state.name)}
-    data["status"] = [each and each.state.status for each in pair]
+    data["status"] = [each and outcomes.shown_status(each.state.status, side.status) for side, each in zip(sides, pair)]
     spent = [each and _spent(each.state.tokens, each.state.cached) for each in pair]
     data |= {key: [each and each[key] for each in spent] for key in ("tokens", "cost", "cached")}
     data |= {"definition": [], "keys": [], "files": [], "result": None, "items": None}
@@ -188,10 +188,11 @@ def _files(*states: StateRecord) -> list[str]:
 
 def _outcomes(sides: tuple[_Side, _Side], *pair: Located) -> Data:
     tables = [
-        {row.key or row.place: row for row in rows.rows_of(side.folder, each.state)} for side, each in zip(sides, pair)
+        {row.key or row.place: row for row in rows.rows_of(side.folder, each.state, side.status)}
+        for side, each in zip(sides, pair)
     ]
     if not all(rows.has_items(each.state) for each in pair):
-        own = (rows.Row("", None, None, each.state.status, each.state.result, each.state.error) for each in pair)
+        own = (rows.own_row(each.state, side.status) for side, each in zip(sides, pair))
         return {"result": _row_change(sides, *own)}
     before, after = tables
     changes = ((row, _row_change(sides, before[key], row)) for key, row in after.items() if key in before)

@@ -70,8 +70,9 @@ class Log:
             if not self._is_closed:
                 self._append(data)
 
-    def complete(self, duration: float, status: str) -> None:
+    def complete(self, duration: float, status: str, is_parked: bool) -> None:
         """Write the last line. What an abandoned thread writes after it is dropped."""
+        status = "waiting" if is_parked else status
         with self._lock:
             self._is_closed = True
             self._append(_format(f"duration={duration:.3f}s status={status}", "COMPLETE"))

@@ -42,6 +42,11 @@ def state_result(state: StateRecord) -> StateResult:
     return StateResult(state.status, count, error, state.reason, duration, execution_id, state.tokens.as_usage())
 
 
+def shown_status(status: str, run_status: str) -> str:
+    """A state's or an item's status, except that nothing is running in a run that has crashed."""
+    return "interrupted" if status == "running" and run_status == "crashed" else status
+
+
 def telling_attempt(state: StateRecord) -> AttemptRecord | None:
     """The attempt that gave a state its result or its error, or else its latest."""
     error = state.error or state.last_failure

@@ -103,11 +103,13 @@ class Owner(RunFolder):
             with layout.writing(path):
                 (path / layout.ATTACHMENTS).mkdir(0o700, exist_ok=True)
             for line in owner.unjournalled_finishes():
-                owner._complete_log(line.id, line.duration, line.status)
+                owner._complete_log(line.id, line.duration, line.status, line.parked)
                 owner.append(line)
             for record in filter(None, map(owner.history.attempts.get, owner._restored.attachments)):
                 owner.run_log.write(f"the attachment {record.execution_id} was lost, and is restored", "WARNING")
-                owner._complete_log(record.execution_id, record.duration or 0, record.status or "unknown")
+                owner._complete_log(
+                    record.execution_id, record.duration or 0, record.status or "unknown", record.is_parked
+                )
             with suppress(OSError), os.scandir(path / layout.ATTACHMENTS) as entries:
                 for entry in entries:
                     if entry.name.endswith(layout.STAGED):
@@ -117,10 +119,10 @@ class Owner(RunFolder):
             raise
         return owner
 
-    def _complete_log(self, execution_id: str, duration: float, status: str) -> None:
+    def _complete_log(self, execution_id: str, duration: float, status: str, is_parked: bool) -> None:
         log = self.log_of(execution_id)
         if "] [COMPLETE] " not in "".join(logs.read_lines(log.path)[-1:]):
-            log.complete(duration, status)
+            log.complete(duration, status, is_parked)
 
     def begin_epoch(self, owner_line: OwnerLine, manifest_text: str) -> None:
         """Go on with a run that was taken over. From here on, no earlier attempt can be committed."""
@@ -190,7 +192,7 @@ class Owner(RunFolder):
             os.replace(staged.path, self.file(staged.finish.id, layout.PICKLE))
         except OSError as error:
             raise layout.write_failure(staged.path, error) from None
-        log.complete(staged.finish.duration, "waiting" if staged.finish.parked else staged.finish.status)
+        log.complete(staged.finish.duration, staged.finish.status, staged.finish.parked)
         self.append(staged.finish, staged.encoded)
         if staged.data is not None and len(staged.data) < _RECENT_BYTES:
             self._recent[staged.finish.id] = staged.data

@@ -9,6 +9,7 @@ from tricobbler._base.records import AttemptRecord, InstanceRecord, StateRecord
 from tricobbler._base.values import ErrorInfo
 from tricobbler._store import lists
 from tricobbler._store.folder import RunFolder
+from tricobbler._store.outcomes import shown_status
 
 
 class Row(NamedTuple):
@@ -31,10 +32,15 @@ def has_items(state: StateRecord) -> bool:
     )
 
 
-def rows_of(folder: RunFolder, state: StateRecord) -> Iterator[Row]:
+def own_row(state: StateRecord, run_status: str) -> Row:
+    """The state as a whole."""
+    return Row("", None, None, shown_status(state.status, run_status), state.result, state.error or state.last_failure)
+
+
+def rows_of(folder: RunFolder, state: StateRecord, run_status: str) -> Iterator[Row]:
     """In the list's order. Nothing is unpickled."""
     if not has_items(state):
-        yield Row("", None, None, state.status, state.result, state.error or state.last_failure)
+        yield own_row(state, run_status)
         return
     parts, history = state.own_parts(), folder.history
     # Between a reset and its new list, nothing says which finished items still stand.
@@ -47,18 +53,18 @@ def rows_of(folder: RunFolder, state: StateRecord) -> Iterator[Row]:
     for index, (key, item) in enumerate(lists.items_of(folder, state)):
         part = ended.get(key or "")
         if part is None:
-            yield Row(key, index, item, _unfinished(under_way.get(key or ""), history.epoch, history.status))
+            yield Row(key, index, item, _unfinished(under_way.get(key or ""), history.epoch, run_status))
         elif part.error is None:
             yield Row(key, index, item, "succeeded", history.attempts[part.execution_id or ""])
         else:
             yield Row(key, index, item, "failed", None, part.error)
 
 
-def _unfinished(last: AttemptRecord | None, epoch: int, run_status: str | None) -> str:
+def _unfinished(last: AttemptRecord | None, epoch: int, run_status: str) -> str:
     if last is not None and last.is_parked:
         return "waiting"
-    is_live = last is not None and last.status is None and last.epoch == epoch and run_status is None
-    return "running" if is_live else "pending"
+    is_open = last is not None and last.status is None and last.epoch == epoch
+    return shown_status("running", run_status) if is_open and run_status in ("running", "crashed") else "pending"
 
 
 class EnclosingItems:
