@@ -466,6 +466,9 @@ def test_the_collector_is_left_as_it_was_found(run):
     before = gc.get_threshold()
     during = run(["a"], {"a": lambda: gc.get_threshold()}).results["a"]
     assert (during > before, gc.get_threshold()) == (True, before)
+    with pytest.raises(ManifestError):
+        workflow([{"name": "a", "depends_on": "missing"}])
+    assert gc.get_threshold() == before
 
 
 def test_a_state_key_indented_under_parameters_is_not_ignored(run):

@@ -1,4 +1,4 @@
-"""Keeping Python's cycle collector from going over a run's bookkeeping again and again."""
+"""Keeping Python's cycle collector from going over a manifest's tree or a run's bookkeeping again and again."""
 
 import gc
 import threading

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from tricobbler._base import limits
+from tricobbler._base.collector import collecting_rarely
 from tricobbler._base.errors import ManifestError
 from tricobbler._base.plain import EMPTY, thaw
 from tricobbler._base.text import nearest, printable, quote, suggest
@@ -55,6 +56,7 @@ class Manifest:
         self._load({key: getattr(self, key) for key in _KEYS}, Problems(), None, self._folder)
 
     @classmethod
+    @collecting_rarely()
     def read(cls, path: str | os.PathLike[str]) -> "Manifest":
         """Read and check a YAML or JSON file."""
         label = printable(os.fsdecode(path))
@@ -75,6 +77,7 @@ class Manifest:
         """Check plain data that has the YAML's keys."""
         return object.__new__(cls)._load(data, Problems(), None, Path.cwd())
 
+    @collecting_rarely()
     def _load(self, root: Any, problems: Problems, source: Source | None, folder: Path) -> "Manifest":
         data = conform(root, shape(), problems)
         if data is ABSENT or "master" not in data:

@@ -10,7 +10,7 @@ import math
 import os
 import threading
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -249,9 +249,7 @@ class _Walk:
             return False
         if expected.ignores_extensions and key.startswith("x-"):
             return False
-        guess = nearest(key, expected.properties, _NEAR_MISS if expected.takes_other_keys else 0.6)
-        if _SYNONYMS.get(key) in expected.properties:
-            guess = _SYNONYMS[key]
+        guess = _key_meant(key, expected)
         if guess is None and expected.takes_other_keys:
             return True
         fix = suggest(guess or key, expected.properties)
@@ -305,6 +303,14 @@ _ANY_LIST = Shape({"type": "array", "items": True})
 
 def _is_lone_entry(expected: Shape) -> bool:
     return expected.items is not None and expected.items.takes_mapping
+
+
+@lru_cache(maxsize=256)  # The names of arguments come up in state after state.
+def _key_meant(key: str, place: Shape) -> str | None:
+    """The known key that an unknown one most likely stands for."""
+    if _SYNONYMS.get(key) in place.properties:
+        return _SYNONYMS[key]
+    return nearest(key, place.properties, _NEAR_MISS if place.takes_other_keys else 0.6)
 
 
 def _home_of(key: str, place: Shape) -> str | None:
