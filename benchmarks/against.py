@@ -14,6 +14,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from harness.rounds import delete_bulky_files
+
 ROOT = Path(__file__).resolve().parents[1]
 CASES = [
     "chain-1000/tricobbler",
@@ -41,6 +43,7 @@ def seconds(case: str, package: Path, scratch: Path) -> float:
     done = subprocess.run(
         command, env=env | {"PYTHONPATH": str(package)}, cwd=folder, stdout=subprocess.PIPE, check=True
     )
+    delete_bulky_files(Path(folder))
     return json.loads(done.stdout.splitlines()[-1])["seconds"]
 
 

@@ -67,7 +67,7 @@ def _measure(result: Result, scratch: Path, quick: bool) -> str:
         result.failure = "it hung off the clock"
         return result.failure
     finally:
-        _delete_bulky_files(folder)
+        delete_bulky_files(folder)
         result.spent += time.monotonic() - began
     if child.returncode == -signal.SIGALRM:
         result.cut_off += 1
@@ -79,8 +79,8 @@ def _measure(result: Result, scratch: Path, quick: bool) -> str:
     return f"{result.samples[-1]['seconds']:.3f} s"
 
 
-def _delete_bulky_files(folder: Path) -> None:
-    # Small files stay until the end, so that no case is timed while the file system recovers from a mass deletion.
+def delete_bulky_files(folder: Path) -> None:
+    """Small files stay until the end, so that no case is timed while the file system recovers from a mass deletion."""
     for path in folder.rglob("*.pkl"):
         if path.stat().st_size > _BULKY_BYTES:
             path.unlink()
