@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from tricobbler import AgentContext, Scheduler, UsageError
+from tricobbler._store import attachments
 from tricobbler.testing import ScriptedChat
 
 from .chatting import NUMBER, chat_state
@@ -181,6 +182,8 @@ def test_diff_says_what_differs_and_never_unpickles():
         lambda tone: {"image": b"\x89PNG" * 100_000 + tone.encode()},
         lambda tone: "é".encode() * 3_000_000 + tone.encode(),
         lambda tone: "\ud800" * 2_000_000 + tone,
+        lambda tone: [{"id": number, "text": f"{number:0200}"} for number in range(6000)] + [{tone, ("a", 1.5)}],
+        lambda tone: ["x" * 2_000_000, Path(tone)],
     ],
 )
 def test_diff_tells_results_apart_whose_copies_as_text_are_the_same(make):
@@ -188,6 +191,23 @@ def test_diff_tells_results_apart_whose_copies_as_text_are_the_same(make):
         Scheduler(workflow(["a"]), {"a": functools.partial(make, tone)}, run_id=run_id).start()
     same, changed = (cli_json("diff", "one", other)["states"][0]["result"] for other in ("two", "three"))
     assert (same, changed["is_certain"]) == (None, True)
+
+
+def test_a_run_leaves_the_hashing_of_plain_data_to_diff(run, monkeypatch):
+    hashed = []
+    monkeypatch.setattr(attachments, "_digest_of", hashed.append)
+    run(["plain", "other"], {"plain": lambda: ["x" * 2_000_000, {1}], "other": lambda: ["x" * 2_000_000, Path("a")]})
+    assert [value[1] for value in hashed] == [Path("a")]
+
+
+def test_diff_runs_no_code_of_a_result_that_was_stored_without_a_digest(monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(attachments, "is_told_by_text", lambda texts: True)
+        for run_id in ("one", "two"):
+            Scheduler(workflow(["a"]), {"a": lambda: ["x" * 2_000_000, Explosive()]}, run_id=run_id).start()
+    Path("unpickled").unlink()
+    result = cli_json("diff", "one", "two")["states"][0]["result"]
+    assert (result["is_certain"], Path("unpickled").exists()) == (False, False)
 
 
 AWKWARD = ["=1+1", "+x", "-x", "@x", " =x", "\t=x", "\uff1d1", 'a "b",\nc', "Zoë\u2028", "007", "\ud800"]

@@ -26,7 +26,7 @@ _MOST_SAME_LISTED = 30
 def diff(out: Output, runs: tuple[str, ...], everything: bool, store: str) -> None:
     """Show what differs between two runs: definitions, results, tokens and cost.
 
-    By default the second is the latest run, and the first is the one before that. It never unpickles.
+    By default the second is the latest run, and the first is the one before that. It runs no code from either.
     """
     from tricobbler._report.comparing import compare
 

@@ -1,4 +1,4 @@
-"""What differs between two runs, as plain data. It never unpickles."""
+"""What differs between two runs, as plain data. It runs no code from either."""
 
 import difflib
 from collections.abc import Iterator, Mapping
@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from tricobbler._base.basis import Fingerprint
-from tricobbler._base.conversion import NOT_DATA, shown_text
+from tricobbler._base.conversion import shown_text
 from tricobbler._base.errors import StoreError
 from tricobbler._base.inner_names import Located, every_state
 from tricobbler._base.plain import thaw
@@ -17,7 +17,7 @@ from tricobbler._manifest import variables, yaml_reader
 from tricobbler._manifest.problems import Problems
 from tricobbler._manifest.structure import conform
 from tricobbler._plan.comparison import facet_changes
-from tricobbler._store import layout, outcomes, rows
+from tricobbler._store import attachments, layout, outcomes, rows
 from tricobbler._store.folder import RunFolder
 
 Data = dict[str, Any]
@@ -70,7 +70,7 @@ class _Side:
             return None, ""
         try:
             texts = self.folder.texts(attempt)
-            is_all = not texts["is_cut"] and NOT_DATA not in texts["text"]
+            is_all = attachments.is_told_by_text(texts)
             return texts["text"], f"={texts['text']}" if is_all else self.folder.digest(attempt)
         except StoreError:
             return "(its attachment is damaged or missing)", None

@@ -10,7 +10,7 @@ import anyio
 import attrs
 
 from tricobbler._base import failures, limits
-from tricobbler._base.conversion import NOT_DATA, shown_text
+from tricobbler._base.conversion import shown_text
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import is_small
 from tricobbler._base.text import shorten, span
@@ -112,23 +112,9 @@ def _texts(attempt: Attempt, ending: Ending, description: str | None = None) -> 
         texts["text"] = masked[: limits.RESULT_TEXT_CHARACTERS]
     if len(text) > limits.RESULT_TEXT_CHARACTERS:
         texts["is_cut"] = True
-    # `diff` needs more than the text of these. It compares a list by its items.
-    if ("is_cut" in texts or NOT_DATA in text) and ending.status == "succeeded" and attempt.record.role != "gather":
-        texts |= _identity_of(ending.result)
     if ending.status == "failed" and attempt.output is not None:
         texts["output"] = attempt.output()
     return texts
-
-
-def _identity_of(result: Any) -> dict[str, Any]:
-    from tricobbler._code.contents import Hasher
-
-    if type(result) in (str, bytes):  # Whoever compares them can hash them, so that a run does not have to.
-        return {"is_literal": True}
-    try:
-        return {"digest": Hasher(None).digest(result)}
-    except Exception:  # `diff` then says that it cannot tell.
-        return {}
 
 
 def _stage_small(attempt: Attempt, ending: Ending) -> Staged:
@@ -164,8 +150,10 @@ def _stage(attempt: Attempt, ending: Ending, schema: Mapping[str, Any] | None, d
         texts = _texts(attempt, ending, _description(attempt, describe, ending.result) if describe else None)
         attachment = _attachment(attempt, ending, texts["description"])
     path = attempt.services.owner.file(attempt.record.execution_id, layout.STAGED)
+    # `diff` compares a list by its items.
+    needs_digest = attempt.record.role != "gather" and not attachments.is_told_by_text(texts)
     try:
-        return attachments.write_any(path, attachment, texts, attempt.services.folder)
+        return attachments.write_any(path, attachment, texts, attempt.services.folder, needs_digest)
     except (pickle.PickleError, StoreError) as error:
         with suppress(OSError):
             os.unlink(path)

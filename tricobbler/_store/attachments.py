@@ -11,15 +11,15 @@ import os
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
-from typing import IO, Any, Protocol
+from typing import IO, Any, NoReturn, Protocol
 
 import attrs
 import msgspec
 
 from tricobbler._base import limits
+from tricobbler._base.conversion import NOT_DATA
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import SMALL, FrozenDict, FrozenList
 from tricobbler._base.values import ErrorInfo
@@ -50,6 +50,13 @@ class _Pickler(pickle.Pickler):
         if attrs.has(kind) and kind.__module__.startswith("tricobbler._"):
             return SimpleNamespace, (), attrs.asdict(value, recurse=False)
         return NotImplemented
+
+
+class _PlainUnpickler(pickle.Unpickler):
+    """Loads built-in data alone. A pickle can only call what it has looked up here."""
+
+    def find_class(self, module: str, name: str) -> NoReturn:
+        raise pickle.UnpicklingError(f"{module}.{name} is not built-in data")
 
 
 class _FileSink:
@@ -119,7 +126,9 @@ def write_small(
     return Staged(path, finish, encoded, data)
 
 
-def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], workflow_folder: Path) -> Staged:
+def write_any(
+    path: str, attachment: dict[str, Any], texts: dict[str, Any], workflow_folder: Path, needs_digest: bool
+) -> Staged:
     """Write any result, from a thread. Raises pickle.PickleError if it cannot make the trip both ways."""
     sink = _FileSink(path)
     pickler = _Pickler(sink)
@@ -128,6 +137,9 @@ def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], work
     if not pickler.is_plain and "items" not in texts:
         with layout.writing(path), open(path, "rb") as file:
             _or_refuse("cannot be loaded back from its pickle", lambda: pickle.load(file))
+    # Hashing takes many times as long as pickling. Whoever compares plain data can load it safely, and hash it then.
+    if needs_digest and not pickler.is_plain:
+        texts = texts | {"digest": _digest_of(attachment["result"])}
     pickle_size = sink.size
     with layout.writing(path):
         sink.write(b"\n" + _texts_line(texts, lambda: layout.read_start(path, min(pickle_size, _SHARED_BYTES))))
@@ -137,6 +149,20 @@ def write_any(path: str, attachment: dict[str, Any], texts: dict[str, Any], work
     encoded = lines.encode(finish)
     sink.write(encoded)
     return Staged(path, finish, encoded)
+
+
+def is_told_by_text(texts: Mapping[str, Any]) -> bool:
+    """Whether the copy as text holds all of the result."""
+    return not texts.get("is_cut") and NOT_DATA not in texts.get("text", texts["description"])
+
+
+def _digest_of(result: Any) -> str | None:
+    from tricobbler._code.contents import Hasher
+
+    try:
+        return Hasher(None).digest(result)
+    except Exception:  # `diff` then says that it cannot tell.
+        return None
 
 
 def _texts_line(texts: dict[str, Any], start_of_pickle: Callable[[], bytes]) -> bytes:
@@ -227,17 +253,16 @@ def load_texts(path: str, record: Sealed) -> dict[str, Any]:
 
 
 def load_digest(path: str, record: Sealed) -> str | None:
-    """What tells a result from others where its text does not, if that is known. This never unpickles."""
-    import pickletools
-
+    """What tells a result from others where its text does not, if that is known. This runs no code from the file."""
     with _texts_in(path, record) as (texts, file):
-        if "is_literal" not in texts:
+        if "digest" in texts or "items" in texts:
             return texts.get("digest")
         file.seek(0)
-        literals = (value for _, value, _ in pickletools.genops(file) if isinstance(value, str | bytes))
-        _key, result = islice(literals, 2)
-        data = result if isinstance(result, bytes) else result.encode(errors="surrogatepass")
-        return f"{type(result).__name__} {hashlib.sha256(data).hexdigest()}"
+        try:
+            result = _PlainUnpickler(file).load()["result"]
+        except Exception:
+            return None
+    return _digest_of(result)
 
 
 def load_list(path: str, record: Sealed) -> tuple[dict[str, Any], list[str | None]]:
