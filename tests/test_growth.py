@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tricobbler import AgentContext, Scheduler
+from tricobbler._base.conversion import shown_text
 
 from .support import cli, fail, optional, workflow
 
@@ -44,6 +45,19 @@ def test_long_strings_are_not_stored_again_as_text(run, result):
     assert cli("show", "a", "--no-unpickle", "--json").stdout.count("line") >= 500
     shown = AgentContext.open(folder)._view.texts(AgentContext.open(folder).states["a"].execution_id)["text"]
     assert shown == (LONG if isinstance(result, str | bytes) else json.dumps(result, ensure_ascii=False))
+
+
+def test_more_bytes_than_the_text_has_room_for_are_given_by_their_size(run):
+    result = run(["a"], {"a": lambda: b"x" * 2_000_000})
+    assert cli("show", "a", "--no-unpickle").stdout == "<2000000-byte object: not data>\n"
+    assert result.results["a"] == b"x" * 2_000_000
+
+
+@pytest.mark.parametrize("letter", ["x", "é", "\U0001f600"])
+@pytest.mark.parametrize("limit", [10, 3000])
+def test_the_start_of_long_bytes_is_shown_as_far_as_is_asked(letter, limit):
+    assert shown_text(f"a{letter * 50_000}".encode(), limit) == f"a{letter * (limit - 1)}"
+    assert shown_text(b"\x89PNG" * 50_000, limit) == "<bytes object: not data>"[:limit]
 
 
 def test_a_secret_in_a_long_result_stays_out_of_its_text(run, monkeypatch):

@@ -24,6 +24,9 @@ from tricobbler._base.text import shorten
 Path = tuple[str | int, ...]
 NOT_DATA = " object: not data>"
 """The end of what a copy holds in place of a value that is not data."""
+_SPARE_ROOM = 16
+"""A value that is turned into another, as bytes are into text, is counted again at each turn."""
+_BYTES_THAT_SHOW_BINARY = 1024
 _BYTES_A_CHARACTER = 4
 _ENCODER = json.JSONEncoder(ensure_ascii=False)
 _TEXT_LIKE = frozenset({"decimal", "_pydecimal", "fractions", "uuid", "ipaddress", "zoneinfo", "pydantic_core"})
@@ -93,7 +96,8 @@ def _text(value: Any, limit: int | None, otherwise: Callable[[Any], str] | None)
             return _ENCODER.encode(value)[:limit]
         except TypeError:  # It holds a set, bytes or an unusual key.
             pass
-    data = _Converter(otherwise=otherwise, room=limit).convert(value)
+    room = None if limit is None else limit + _SPARE_ROOM
+    data = _Converter(otherwise=otherwise, room=room).convert(value)
     return data[:limit] if isinstance(data, str) else _ENCODER.encode(data)[:limit]
 
 
@@ -176,7 +180,7 @@ class _Converter:
         if library == "numpy" and hasattr(value, "dtype"):
             return self._from_numpy(value)
         if isinstance(value, bytes | bytearray) and len(value) > _BYTES_A_CHARACTER * (self._room + 2) > 0:
-            return self._value(_decoded(value[: _BYTES_A_CHARACTER * (int(self._room) + 2)], is_whole=False))
+            return self._value(_decoded_start(value, int(self._room) + 2))
         if (scalar := _as_scalar(value)) is not NotImplemented:
             return self._value(scalar)
         if isinstance(value, Mapping):
@@ -293,13 +297,22 @@ def _as_scalar(value: Any) -> Any:
     return NotImplemented
 
 
-def _decoded(data: bytes | bytearray, is_whole: bool = True) -> str:
+def _decoded(data: bytes | memoryview, is_whole: bool = True) -> str:
     try:
         return codecs.utf_8_decode(data, "strict", is_whole)[0]
     except UnicodeDecodeError:
         raise NotData(
             "is bytes that are not UTF-8 text", "encode them, as with base64, or pass a file's path"
         ) from None
+
+
+def _decoded_start(data: bytes | bytearray, characters: int) -> str:
+    """At least that many characters. Decoding holds up other threads, so it takes no more bytes than it must."""
+    for size in (_BYTES_THAT_SHOW_BINARY, characters, _BYTES_A_CHARACTER * characters):
+        text = _decoded(memoryview(data)[:size], is_whole=False)
+        if len(text) >= characters:
+            break
+    return text
 
 
 def _last_resort(value: Any) -> Any:

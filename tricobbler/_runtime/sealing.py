@@ -10,7 +10,7 @@ import anyio
 import attrs
 
 from tricobbler._base import failures, limits
-from tricobbler._base.conversion import shown_text
+from tricobbler._base.conversion import NOT_DATA, shown_text
 from tricobbler._base.errors import StoreError
 from tricobbler._base.plain import is_small
 from tricobbler._base.text import shorten, span
@@ -92,6 +92,8 @@ def _result_text(ending: Ending) -> str:
     limit = limits.RESULT_TEXT_CHARACTERS + 4096  # Enough past the cut to see a secret that straddles it.
     if ending.status != "succeeded":
         return (ending.rejected or "")[:limit]
+    if type(ending.result) in (bytes, bytearray) and len(ending.result) > limits.RESULT_TEXT_CHARACTERS:
+        return f"<{len(ending.result)}-byte{NOT_DATA}"  # Its size says more than its start, and costs nothing.
     try:
         return shown_text(ending.result, limit)
     except BaseException:
