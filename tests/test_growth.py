@@ -4,6 +4,7 @@ import json
 import pickle
 import random
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,11 @@ def test_more_bytes_than_the_text_has_room_for_are_given_by_their_size(run):
 def test_the_start_of_long_bytes_is_shown_as_far_as_is_asked(letter, limit):
     assert shown_text(f"a{letter * 50_000}".encode(), limit) == f"a{letter * (limit - 1)}"
     assert shown_text(b"\x89PNG" * 50_000, limit) == "<bytes object: not data>"[:limit]
+
+
+@pytest.mark.parametrize("one", [signal.SIGHUP, (), b"", Path("a")], ids=repr)
+def test_the_text_of_many_values_that_are_turned_into_others_reaches_its_limit(one):
+    assert shown_text([one] * 5000, 3000) == shown_text([one] * 5000)[:3000]
 
 
 def test_a_secret_in_a_long_result_stays_out_of_its_text(run, monkeypatch):

@@ -24,8 +24,8 @@ from tricobbler._base.text import shorten
 Path = tuple[str | int, ...]
 NOT_DATA = " object: not data>"
 """The end of what a copy holds in place of a value that is not data."""
-_SPARE_ROOM = 16
-"""A value that is turned into another, as bytes are into text, is counted again at each turn."""
+_LEAST_CHARACTERS = 2
+"""No value takes less, with its comma."""
 _BYTES_THAT_SHOW_BINARY = 1024
 _BYTES_A_CHARACTER = 4
 _ENCODER = json.JSONEncoder(ensure_ascii=False)
@@ -96,8 +96,7 @@ def _text(value: Any, limit: int | None, otherwise: Callable[[Any], str] | None)
             return _ENCODER.encode(value)[:limit]
         except TypeError:  # It holds a set, bytes or an unusual key.
             pass
-    room = None if limit is None else limit + _SPARE_ROOM
-    data = _Converter(otherwise=otherwise, room=room).convert(value)
+    data = _Converter(otherwise=otherwise, room=limit).convert(value)
     return data[:limit] if isinstance(data, str) else _ENCODER.encode(data)[:limit]
 
 
@@ -125,7 +124,7 @@ class _Converter:
             raise NotData("is nested too deeply, or holds itself", "flatten it") from None
 
     def _value(self, value: Any) -> Any:
-        self._room -= 2  # Nothing takes less, with its comma.
+        self._room -= _LEAST_CHARACTERS
         kind = type(value)
         if kind is str:
             kept = value if len(value) <= self._room else value[: max(int(self._room), 0) + 2]
@@ -145,6 +144,11 @@ class _Converter:
             if self._otherwise is None:
                 raise
             return self._otherwise(value)
+
+    def _instead(self, value: Any) -> Any:
+        """Convert what another value was turned into. The two take up one place, which is counted already."""
+        self._room += _LEAST_CHARACTERS
+        return self._value(value)
 
     def _list(self, values: Iterable[Any]) -> list[Any]:
         converted: list[Any] = []
@@ -180,9 +184,9 @@ class _Converter:
         if library == "numpy" and hasattr(value, "dtype"):
             return self._from_numpy(value)
         if isinstance(value, bytes | bytearray) and len(value) > _BYTES_A_CHARACTER * (self._room + 2) > 0:
-            return self._value(_decoded_start(value, int(self._room) + 2))
+            return self._instead(_decoded_start(value, int(self._room) + 2))
         if (scalar := _as_scalar(value)) is not NotImplemented:
-            return self._value(scalar)
+            return self._instead(scalar)
         if isinstance(value, Mapping):
             return self._mapping(value.items())
         if library == "sqlite3" and hasattr(value, "keys"):
@@ -192,12 +196,12 @@ class _Converter:
         if isinstance(value, SimpleNamespace):
             return self._mapping(vars(value).items())
         if hasattr(type(value), "model_dump"):
-            return self._value(self._from_pydantic(value))
+            return self._instead(self._from_pydantic(value))
         if isinstance(value, Set) and not isinstance(value, KeysView | ItemsView):
             return self._list(sorted(value, key=repr))
         if isinstance(value, Sequence | deque | array.array | KeysView | ValuesView | ItemsView):
             return self._list(value)
-        return self._value(_last_resort(value))
+        return self._instead(_last_resort(value))
 
     def _from_pydantic(self, model: Any) -> Any:
         try:
@@ -215,7 +219,7 @@ class _Converter:
         if value.dtype.kind in "mM":  # As Python values, the finer units would become bare numbers.
             return None if str(value) == "NaT" else str(value)
         scalar = value.tolist()
-        return self._value(float(scalar) if _library_of(scalar) == "numpy" else scalar)
+        return self._instead(float(scalar) if _library_of(scalar) == "numpy" else scalar)
 
     def _most(self, length: int) -> int:
         return int(min(length, max(self._room, 0) + 1))
@@ -238,7 +242,7 @@ class _Converter:
         if kinds & {"Period", "Interval"}:
             return str(value)
         scalar = _as_scalar(value)
-        return self._value(_last_resort(value) if scalar is NotImplemented else scalar)
+        return self._instead(_last_resort(value) if scalar is NotImplemented else scalar)
 
 
 def _library_of(value: Any) -> str:
