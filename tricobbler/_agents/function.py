@@ -106,8 +106,8 @@ class _FunctionKind(Kind):
         readable: Mapping[str, Any] = EMPTY
         if has_runtime:
             # Through `runtime.policy` it can read the state's other parameters. Reads of the run's are noted as made.
-            others = parameters.keys() - _NOT_ARGUMENTS - set(use.deciding)
-            readable = {key: parameters[key] for key in parameters if key in others}
+            left_out = _NOT_ARGUMENTS.union(use.deciding)
+            readable = {key: value for key, value in parameters.items() if key not in left_out}
         elif not _NOT_ARGUMENTS.issuperset(parameters):
             mistakes += use.unread_parameters(function.required)
         if not args.keys() <= values.keys() or not {*values, *inputs, *given, "runtime"}.issuperset(function.required):

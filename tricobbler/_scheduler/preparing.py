@@ -60,7 +60,6 @@ class Whole(Protocol):
 class _Prepared(msgspec.Struct, frozen=True):
     """One use of an agent, before the state adds to its fingerprint."""
 
-    agent: BaseAgent | None = None
     use: Use | None = None
     task: Task | None = None
     equipment: Equipment = _NO_EQUIPMENT
@@ -125,7 +124,7 @@ class _Preparer:
             )
         equipment = prepared.equipment
         if policy.workers:
-            equipment = attrs.evolve(equipment, workers=self._prepare_workers(where, policy, prepared.agent))
+            equipment = attrs.evolve(equipment, workers=self._prepare_workers(where, policy, prepared.use))
         graph = self._level.graph
         of_state = of_item = facets | steps.state_facets(graph, policy)
         withheld: Collection[str] = ()
@@ -140,7 +139,6 @@ class _Preparer:
             of_state, of_item = of_state | ending, of_item | ending
         return Step(
             policy=policy,
-            agent=prepared.agent,
             use=prepared.use,
             task=prepared.task,
             equipment=equipment,
@@ -169,11 +167,11 @@ class _Preparer:
         behind = {**prepared.task.behind, LAST_ROUND: ["previous" if policy.repeat else LAST_ROUND]}
         return Nesting(prepared.inner, behind, set(self._level.graph.needs[state.name]) - handed)
 
-    def _prepare_workers(self, where: Where, policy: StatePolicy, supervisor: BaseAgent | None) -> dict[str, str]:
+    def _prepare_workers(self, where: Where, policy: StatePolicy, supervisor: Use | None) -> dict[str, str]:
         """Make a step of each worker agent, and give their descriptions."""
         workers = policy.workers or {}
         own = {"timeout": workers.get("timeout"), "isolation": workers.get("isolation", policy.isolation)}
-        inputs = kind_of(supervisor).hands_workers if supervisor else None
+        inputs = kind_of(supervisor.agent).hands_workers if supervisor else None
         descriptions = {}
         for index, agent_id in enumerate(workers["agents"]):
             named_at = (*where, "workers", "agents", index)
@@ -182,7 +180,6 @@ class _Preparer:
             facets = prepared.facets | self._given_facet(worker_policy, prepared.task.asks_for if prepared.task else ())
             step = self._workers[policy.name, agent_id] = Step(
                 policy=worker_policy,
-                agent=prepared.agent,
                 use=prepared.use,
                 task=prepared.task,
                 equipment=prepared.equipment,
@@ -270,7 +267,7 @@ class _Preparer:
             crew.placed_warnings.note(placed, message)
         shared = crew.setup(self._level, policy.agent_id).fingerprint if has_agent(policy) else EMPTY
         if inner is not None:  # The rest is for the states inside to say.
-            return _Prepared(agent, use, task, _NO_EQUIPMENT, {**shared, **task.fingerprint}, inner)
+            return _Prepared(use, task, _NO_EQUIPMENT, {**shared, **task.fingerprint}, inner)
         demands.holds_descriptors |= kind.holds_descriptor or policy.isolation != "local"
         demands.runs_functions |= kind.function is not None or bool(equipment.python)
         if not task.uses_tools and as_worker is None and (policy.resources or policy.workers):
@@ -284,7 +281,7 @@ class _Preparer:
             )
         if kind.servers or equipment.outside:
             facets["servers"] = crew.tools.servers_digest([*kind.servers, *(each.server for each in equipment.outside)])
-        return _Prepared(agent, use, task, equipment, {**shared, **task.fingerprint, **facets})
+        return _Prepared(use, task, equipment, {**shared, **task.fingerprint, **facets})
 
     def _refuse_unusable_tools(self, where: Where, policy: StatePolicy) -> None:
         fix = "give the function a `runtime` parameter, or set mcp: true on a command"

@@ -39,7 +39,6 @@ class Step(msgspec.Struct, kw_only=True, dict=True):
     """A wait state has no agent. Each fingerprint has a digest of each facet that bears on a result."""
 
     policy: StatePolicy
-    agent: BaseAgent | None
     use: Use | None
     task: Task | None
     equipment: Equipment
@@ -69,6 +68,11 @@ class Step(msgspec.Struct, kw_only=True, dict=True):
     def takes_feedback(self) -> bool:
         """Whether it is told what the state round its body is told. A model is, only if a prompt asks."""
         return not self.is_model or (self.task is not None and "feedback" in self.task.asks_for)
+
+    @property
+    def agent(self) -> BaseAgent | None:
+        """The agent that its attempts run."""
+        return self.use.agent if self.use else None
 
     @property
     def list_parameters(self) -> Collection[str]:
