@@ -96,6 +96,52 @@ def test_equal_work_stays_separate_samples(chat):
     assert (len(set(more)), sorted(renamed), len(chat.requests)) == (7, sorted(more), 7)
 
 
+def in_turn(chat, names, **settings):
+    """The answers of states that ask one question, one after the other."""
+    states = [asking("hi", name, priority=len(names) - turn) for turn, name in enumerate(names)]
+    return dict(start(states, {"model": chat.agent()}, settings=settings, cache=True).results)
+
+
+def test_an_entry_stays_with_the_state_that_took_it_whoever_asks_first(chat):
+    in_turn(chat, "ab")
+    assert [in_turn(chat, "cd"), in_turn(chat, "dc")] == [{"c": "answer 1", "d": "answer 2"}] * 2
+
+
+def test_states_that_have_had_one_entry_part_for_good_when_they_meet(chat):
+    assert [in_turn(chat, "a"), in_turn(chat, "b")] == [{"a": "answer 1"}, {"b": "answer 1"}]
+    assert [in_turn(chat, "ab"), in_turn(chat, "ba")] == [{"a": "answer 1", "b": "answer 2"}] * 2
+
+
+def test_an_entry_is_not_given_away_while_one_of_its_states_is_still_to_come(chat):
+    assert [in_turn(chat, "a"), in_turn(chat, "b")] == [{"a": "answer 1"}, {"b": "answer 1"}]
+    assert in_turn(chat, "cb") == {"c": "answer 2", "b": "answer 1"}
+
+
+@pytest.mark.parametrize(("replaced", "other"), ["ab", "ba"])
+def test_replacing_an_entry_and_cleaning_leave_it_to_the_other_state_that_has_it(chat, replaced, other):
+    in_turn(chat, "a")
+    in_turn(chat, "b")
+    assert in_turn(chat, replaced, cache=False) == {replaced: "answer 2"}
+    assert cli_json("clean", "--keep", "3")["cache_entries"] == 0
+    assert in_turn(chat, "ab") == {replaced: "answer 2", other: "answer 1"}
+
+
+def test_items_that_try_one_entry_at_once_each_find_their_own():
+    def calls(items):
+        result = start([{"name": "a", "for_each": list(items), "cache": True}], {"a": lambda runtime: runtime.index})
+        assert result.output == list(range(len(items)))
+        return len(computed(result))
+
+    for items in ("x", "y", "xy", "yx"):
+        calls(items)
+    assert [calls(items) for items in ("xy", "yx", "x", "y")] == [0] * 4
+
+
+def test_the_rounds_of_a_body_stay_separate_samples(chat):
+    states = [{"name": "loop", "repeat": {"until": "iteration == 2", "max": 3}, "states": [asking("hi", inputs={})]}]
+    assert [start(states, {"model": chat.agent()}, cache=True).output for _ in range(2)] == ["answer 3"] * 2
+
+
 def test_rounds_workers_and_the_states_of_bodies_are_cached(chat):
     async def boss(runtime):
         return [outcome.result for outcome in await runtime.spawn([Work("model", task="go")] * 2)]
@@ -482,6 +528,9 @@ def test_over_random_edits_a_cached_run_gives_what_a_run_without_the_cache_gives
         Path("calls").unlink()
         cached = start([state | {"cache": True} for state in states], **keys)
         assert (cached.status, dict(cached.results)) == ("succeeded", dict(plain.results))
+        attempts = AgentContext.open(cached.run_dir).list_attachments()
+        used = [each.get("cached_from", each["execution_id"]).rpartition("/")[2] for each in attempts]
+        assert len(set(used)) == len(used), "an entry is used twice"
         setting = json.dumps({key: value for key, value in knobs.items() if value and key != "comment"}, sort_keys=True)
         assert setting not in seen_before or lines_of("calls") == [], "work that was done before is paid for again"
         seen_before.add(setting)

@@ -2,9 +2,16 @@
 
 Equal pieces of work are separate samples, so no run uses an entry in two places. An entry is first of all for the place
 that made it. Another may take it once that place is gone or has done other work, as after a renaming.
+
+Who takes which depends on who asks first, so the taker then has the entry too, and finds it as its own in later runs.
+When two places that have one entry meet in a run, the second to ask computes afresh. It takes no other place's entry,
+which could be one that it has met before. So places that have run together never have the same entry again, and a run
+that is repeated hits everywhere, in any order.
 """
 
+from collections import Counter
 from collections.abc import Collection, Generator, Iterator
+from contextlib import contextmanager
 
 from tricobbler._base.ledger import base_of
 from tricobbler._base.plain import digest
@@ -29,13 +36,13 @@ class Claims:
     """For one start or resume. All of it runs on the loop."""
 
     def __init__(self, history: History) -> None:
-        self.used: set[str] = set()
-        """The entries that were taken or made since then."""
+        self.used: dict[str, str] = {}
+        """The entries that were taken or made since then, each with the digest of the place that did so."""
         self._history = history
         self._looked_up: set[str] = set()
         self._lists: dict[StateRecord, Collection[str]] = {}
         self._spare: dict[str, list[Entry]] = {}
-        self._being_tried: set[str] = set()
+        self._being_tried: Counter[str] = Counter()
 
     def note_list(self, state: StateRecord, keys: Collection[str] | None) -> None:
         """The keys of a state's items are known or, with None, no longer needed."""
@@ -45,35 +52,49 @@ class Claims:
             self._lists[state] = set(keys)
 
     def candidates(self, shelf: Shelf, key: str, record: AttemptRecord, place: str) -> Generator[Entry, None, None]:
-        """The entries that an attempt may have, its own place's first. Nobody else gets one while it is being tried."""
+        """The entries that an attempt may try, its own place's first. Ask `is_held` again before taking one."""
         self._looked_up.add(place)
-        yield from self._each_reserved(shelf.at(place), record)
+        own = shelf.at(place)
+        with self._reserving(own):
+            yield from (entry for entry in own if not self.is_held(entry, record, place))
+        if any(self.is_held(entry, record, place) for entry in own):
+            return
+        for entry in self._first_spare(shelf, key, place):
+            if entry.execution_id not in self._being_tried and not self.is_held(entry, record, place):
+                with self._reserving([entry]):
+                    yield entry
+
+    def _first_spare(self, shelf: Shelf, key: str, place: str) -> list[Entry]:
+        """The oldest entries that no place of this run is still to ask for."""
         if key not in self._spare:
-            others = (entry for other in shelf.places() if other != place for entry in shelf.at(other))
-            if not (
-                spare := sorted(
-                    (each for each in others if not self._is_expected(each.place)), key=lambda each: each.time
-                )
-            ):
-                return
-            self._spare[key] = spare[::-1]
+            others = [entry for other in shelf.places() if other != place for entry in shelf.at(other)]
+            awaited = {entry.execution_id for entry in others if self._is_expected(entry.place)}
+            free = {entry.execution_id: entry for entry in others if entry.execution_id not in awaited}
+            if not free:
+                return []
+            self._spare[key] = sorted(free.values(), key=lambda entry: entry.time)[::-1]
         spare = self._spare[key]
         while spare and spare[-1].execution_id in self.used:
             spare.pop()
-        yield from self._each_reserved(spare[: -_MOST_TRIED - 1 : -1], record)
+        return spare[: -_MOST_TRIED - 1 : -1]
 
-    def _each_reserved(self, entries: list[Entry], record: AttemptRecord) -> Iterator[Entry]:
-        for entry in entries:
-            if entry.execution_id in self._being_tried or self._is_held(entry, record):
-                continue
-            self._being_tried.add(entry.execution_id)
-            try:
-                yield entry
-            finally:
-                self._being_tried.discard(entry.execution_id)
+    @contextmanager
+    def _reserving(self, entries: list[Entry]) -> Iterator[None]:
+        """Meanwhile, these entries are tried only by the places that have them."""
+        ids = [entry.execution_id for entry in entries]
+        self._being_tried.update(ids)
+        try:
+            yield
+        finally:
+            for execution_id in ids:
+                self._being_tried[execution_id] -= 1
+                if self._being_tried[execution_id] == 0:
+                    del self._being_tried[execution_id]
 
-    def _is_held(self, entry: Entry, asking: AttemptRecord) -> bool:
+    def is_held(self, entry: Entry, asking: AttemptRecord, place: str) -> bool:
         """Whether other work of this run, which still counts, has made the entry or taken it."""
+        if entry.execution_id in self.used:
+            return self.used[entry.execution_id] != place
         history = self._history
         holder = history.takers.get(entry.execution_id) or history.attempts.get(entry.execution_id)
         if holder is None or (holder.instance, holder.state, holder.part) == (

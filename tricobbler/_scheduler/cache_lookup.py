@@ -1,10 +1,12 @@
 """`Lookup`: one attempt's use of the cache, from its key to a hit, or to the entry that it leaves."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 from typing import Any
+
+from msgspec import structs
 
 from tricobbler._base.basis import NO_BASIS, Fact
 from tricobbler._base.errors import StoreError
@@ -50,6 +52,7 @@ class Lookup:
         self._is_promised = is_promised
         self._store = str(attempt.services.owner.path.parent)
         self._place = place_of(attempt.services.owner.history, attempt.record)
+        self._place_digest = digest(self._place)
         self._of_step = ""
         self._keys: list[str] = []
         self._call = 0
@@ -122,20 +125,29 @@ class Lookup:
     async def _take(self, key: str, call: int) -> None:
         attempt, shelf = self._attempt, Shelf(self._store, key)
         policy = attempt.policy
-        with closing(self._claims.candidates(shelf, key, attempt.record, digest(self._place))) as candidates:
+        with closing(self._claims.candidates(shelf, key, attempt.record, self._place_digest)) as candidates:
             for entry in candidates:
                 if self._max_age is not None and time.time() - entry.time > self._max_age:
                     continue
-                if attempt.feedback and entry.execution_id in self._claims.used:  # That answer was just rejected.
+                if self._was_rejected(entry):
                     continue
                 is_quick = entry.size < SMALL and not (
                     entry.facts or entry.modules or policy.check or "return_type" in policy.parameters
                 )
                 load = partial(self._load, shelf, entry)
-                if found := (load() if is_quick else await attempt.services.threads.run(load)):
-                    result, conversation, facts = found
-                    self._record_hit(entry, facts)
-                    raise Reused(result, conversation, call)
+                found = load() if is_quick else await attempt.services.threads.run(load)
+                if found is None or self._claims.is_held(entry, attempt.record, self._place_digest):
+                    continue
+                result, conversation, facts = found
+                self._record_hit(entry, facts)
+                if entry.place != self._place:
+                    taken = structs.replace(entry, place=self._place, taken_by=attempt.record.execution_id)
+                    self._add(shelf, taken, partial(shelf.file, entry))
+                raise Reused(result, conversation, call)
+
+    def _was_rejected(self, entry: Entry) -> bool:
+        """Whether this attempt is a repair, and the entry is an answer that its place has just given."""
+        return bool(self._attempt.feedback) and self._claims.used.get(entry.execution_id) == self._place_digest
 
     def _load(self, shelf: Shelf, entry: Entry) -> tuple[Any, list[dict[str, Any]], list[Fact]] | None:
         """The result, the conversation and the facts of an entry that passes everything that a fresh result must."""
@@ -194,7 +206,7 @@ class Lookup:
     def _record_hit(self, entry: Entry, facts: list[Fact]) -> None:
         attempt, state = self._attempt, self._attempt.record.state
         self._is_kept_out = True
-        self._claims.used.add(entry.execution_id)
+        self._claims.used[entry.execution_id] = self._place_digest
         line = CachedLine(
             id=attempt.record.execution_id,
             run=entry.run,
@@ -239,11 +251,10 @@ class Lookup:
         return sorted(found, key=str)
 
     def store(self) -> None:
-        """The attempt is committed as a success. A cache that cannot be written costs the run nothing."""
+        """The attempt is committed as a success."""
         if self._is_kept_out or not self._keys:
             return
-        attempt, record = self._attempt, self._attempt.record
-        owner, used = attempt.services.owner, self._claims.used
+        record, owner = self._attempt.record, self._attempt.services.owner
         entry = Entry(
             execution_id=record.execution_id,
             run=owner.path.name,
@@ -257,17 +268,19 @@ class Lookup:
             duration=record.duration or 0,
             tokens=record.tokens,
         )
+        self._add(Shelf(self._store, self._keys[self._call]), entry, partial(owner.file, record.execution_id))
+        self._claims.used[record.execution_id] = self._place_digest
+
+    def _add(self, shelf: Shelf, entry: Entry, file_of: Callable[[str], str]) -> None:
+        """Make an entry this place's own. A cache that cannot be written costs the run nothing."""
 
         def replaces(earlier: Entry) -> bool:
-            is_earlier_repair = bool(attempt.feedback) and earlier.execution_id in used
-            return earlier.facts == entry.facts and not is_earlier_repair
+            return earlier.facts == entry.facts and not self._was_rejected(earlier)
 
         try:
-            shelf = Shelf(self._store, self._keys[self._call])
-            shelf.add(digest(self._place), entry, partial(owner.file, record.execution_id), replaces)
+            shelf.add(self._place_digest, entry, file_of, replaces)
         except (OSError, UnicodeError) as error:
             warning = f"the cache in {self._store} cannot be written ({getattr(error, 'strerror', error)})"
-            attempt.services.log.warn_once(
+            self._attempt.services.log.warn_once(
                 Entry, f"{warning}; the run goes on without adding to it", is_about_setup=True
             )
-        used.add(record.execution_id)

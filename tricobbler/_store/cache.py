@@ -1,4 +1,4 @@
-"""The cache's files: `STORE/.cache/ab/KEY/`, with an index for each place in a workflow that has done this work.
+"""The cache's files: `STORE/.cache/ab/KEY/`, with an index for each place in a workflow that has had this work.
 
 An entry's result and conversation are hard links to the files of the attempt that made it. The links are made first and
 the index is renamed into place last, and all is checked when it is read, so a kill or a `clean` leaves only a miss.
@@ -45,6 +45,13 @@ class Entry(msgspec.Struct, kw_only=True, omit_defaults=True):
     """The checksum of its transcript, if it has one."""
     duration: Seconds
     tokens: Tokens
+    taken_by: ExecutionId | None = None
+    """The attempt that brought it here from another place."""
+
+    @property
+    def stem(self) -> str:
+        """Of its files' names. Each place has links of its own, and so can drop them without asking the others."""
+        return self.taken_by or self.execution_id
 
 
 _decode = msgspec.json.Decoder(list[Entry]).decode
@@ -58,7 +65,7 @@ class Shelf:
 
     def file(self, entry: Entry, suffix: str) -> str:
         """The path of an entry's attachment or transcript."""
-        return f"{self._folder}/{entry.execution_id}{suffix}"
+        return f"{self._folder}/{entry.stem}{suffix}"
 
     def at(self, place: str) -> list[Entry]:
         """The entries of one place, by its digest, the oldest first."""
@@ -81,7 +88,7 @@ class Shelf:
         return [json.loads(line) for line in data.splitlines()]
 
     def add(self, place: str, entry: Entry, file_of: Callable[[str], str], replaces: Callable[[Entry], bool]) -> None:
-        """Store an entry, given the attempt's file for a suffix. Raises OSError."""
+        """Store an entry, given the file to link to for a suffix. Raises OSError."""
         if not os.path.isdir(shard := os.path.dirname(self._folder)):
             os.makedirs(os.path.dirname(shard), 0o700, exist_ok=True)
         os.makedirs(self._folder, 0o700, exist_ok=True)
@@ -126,11 +133,11 @@ def sweep(store: Path, goes: Callable[[Entry], bool], is_dry: bool) -> Iterator[
             entries = _read(str(index))
             kept = [entry for entry in entries if not goes(entry)]
             for entry in (each for each in entries if each not in kept):
-                yield list(_statuses(folder.glob(f"{entry.execution_id}.*")))
+                yield list(_statuses(folder.glob(f"{entry.stem}.*")))
             if kept:
                 needed |= {
                     index.name,
-                    *(entry.execution_id + suffix for entry in kept for suffix in (layout.PICKLE, layout.TRANSCRIPT)),
+                    *(entry.stem + suffix for entry in kept for suffix in (layout.PICKLE, layout.TRANSCRIPT)),
                 }
             if kept and len(kept) < len(entries) and not is_dry:
                 with suppress(FileNotFoundError):
