@@ -7,6 +7,8 @@ Who takes which depends on who asks first, so the taker then has the entry too, 
 When two places that have one entry meet in a run, the second to ask computes afresh. It takes no other place's entry,
 which could be one that it has met before. So places that have run together never have the same entry again, and a run
 that is repeated hits everywhere, in any order.
+
+A place whose entry has expired, is damaged or fails a check looks for a spare one, as a new place does.
 """
 
 from collections import Counter
@@ -57,14 +59,15 @@ class Claims:
         own = shelf.at(place)
         with self._reserving(own):
             yield from (entry for entry in own if not self.is_held(entry, record, place))
+        # Asked anew, since another place may have taken one while this one was loading it.
         if any(self.is_held(entry, record, place) for entry in own):
             return
-        for entry in self._first_spare(shelf, key, place):
+        for entry in self._oldest_spares(shelf, key, place):
             if entry.execution_id not in self._being_tried and not self.is_held(entry, record, place):
                 with self._reserving([entry]):
                     yield entry
 
-    def _first_spare(self, shelf: Shelf, key: str, place: str) -> list[Entry]:
+    def _oldest_spares(self, shelf: Shelf, key: str, place: str) -> list[Entry]:
         """The oldest entries that no place of this run is still to ask for."""
         if key not in self._spare:
             others = [entry for other in shelf.places() if other != place for entry in shelf.at(other)]
